@@ -1,0 +1,29 @@
+# The wheels put mpirun into .venv/bin. With another FEniCSx, the one on PATH is used.
+RUN := PATH="$(CURDIR)/.venv/bin:$$PATH"
+RANKS ?= 2
+
+.PHONY: setup demo test lint bench clean
+
+setup: .venv/ready
+
+.venv/ready: pyproject.toml constraints.txt scripts/make_venv.sh
+	bash scripts/make_venv.sh
+	touch $@
+
+demo: setup
+	$(RUN) python demos/unit_cell.py
+
+test: setup
+	$(RUN) python -m pytest -q
+	$(RUN) mpirun -n $(RANKS) python -m mpi4py -m pytest -q -x -m "not serial" -p no:cacheprovider
+
+lint: setup
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+bench: setup
+	$(RUN) python benchmarks/sphere.py
+
+clean:
+	rm -rf .venv build dist *.egg-info
