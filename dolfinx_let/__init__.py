@@ -1,0 +1,72 @@
+"""Heterogeneous materials in FEniCSx, without meshing their interfaces.
+
+``__all__`` is the whole public interface. Every other name is private.
+"""
+
+import importlib
+import typing
+
+from dolfinx_let._requirements import require_fenicsx as _require_fenicsx
+from dolfinx_let._version import __version__ as __version__
+
+_require_fenicsx()
+
+if typing.TYPE_CHECKING:
+    from dolfinx_let._composite.composite import Composite as Composite
+    from dolfinx_let._composite.fields import Fields as Fields
+    from dolfinx_let._errors import ConvergenceError as ConvergenceError
+    from dolfinx_let._errors import InputError as InputError
+    from dolfinx_let._fem.field import MaterialField as MaterialField
+    from dolfinx_let._fem.periodic import periodic_space as periodic_space
+    from dolfinx_let._fem.problem import Problem as Problem
+    from dolfinx_let._geometry.grid import Grid as Grid
+    from dolfinx_let._geometry.image import Image as Image
+    from dolfinx_let._geometry.primitives import Box as Box
+    from dolfinx_let._geometry.primitives import Cylinder as Cylinder
+    from dolfinx_let._geometry.primitives import Ellipsoid as Ellipsoid
+    from dolfinx_let._geometry.primitives import HalfSpace as HalfSpace
+    from dolfinx_let._geometry.primitives import Layer as Layer
+    from dolfinx_let._geometry.primitives import Sphere as Sphere
+    from dolfinx_let._geometry.shape import LevelSet as LevelSet
+    from dolfinx_let._homogenization.step import Step as Step
+    from dolfinx_let._homogenization.stiffness import Stiffness as Stiffness
+    from dolfinx_let._homogenization.unit_cell import UnitCell as UnitCell
+    from dolfinx_let._io.images import read_image as read_image
+    from dolfinx_let._materials.elastic import LinearElastic as LinearElastic
+    from dolfinx_let._materials.laminate import Laminate as Laminate
+    from dolfinx_let._materials.protocol import Material as Material
+    from dolfinx_let._materials.protocol import Response as Response
+
+# Each name is loaded when first used, so that a run on a grid never waits for DOLFINx or JAX.
+_MODULES = {
+    "_composite.composite": ("Composite",),
+    "_composite.fields": ("Fields",),
+    "_errors": ("ConvergenceError", "InputError"),
+    "_fem.field": ("MaterialField",),
+    "_fem.periodic": ("periodic_space",),
+    "_fem.problem": ("Problem",),
+    "_geometry.grid": ("Grid",),
+    "_geometry.image": ("Image",),
+    "_geometry.primitives": ("Box", "Cylinder", "Ellipsoid", "HalfSpace", "Layer", "Sphere"),
+    "_geometry.shape": ("LevelSet",),
+    "_homogenization.step": ("Step",),
+    "_homogenization.stiffness": ("Stiffness",),
+    "_homogenization.unit_cell": ("UnitCell",),
+    "_io.images": ("read_image",),
+    "_materials.elastic": ("LinearElastic",),
+    "_materials.laminate": ("Laminate",),
+    "_materials.protocol": ("Material", "Response"),
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> typing.Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,106 @@
+"""Array types, and the checks that turn users' numbers into them."""
+
+from collections.abc import Collection, Iterator
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_let._errors import InputError
+
+Floats = NDArray[np.floating]
+Indices = NDArray[np.integer]
+Mask = NDArray[np.bool_]
+
+EPS = float(np.finfo(np.float64).eps)
+_LARGEST = float(np.finfo(np.float64).max)
+
+
+def number(name: str, value: Any) -> float:
+    """Return ``value`` as a finite float."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= _LARGEST:
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: Any) -> float:
+    """Return ``value`` as a float above zero."""
+    if number(name, value) <= 0:
+        raise InputError(f"{name} must be positive, not {value}")
+    return float(value)
+
+
+def count(name: str, value: Any) -> int:
+    """Return ``value`` as an integer above zero."""
+    if not positive(name, value).is_integer():
+        raise InputError(f"{name} must be a whole number, not {value}")
+    return int(value)
+
+
+def array(name: str, value: Any, *shapes: tuple[int, ...]) -> Floats:
+    """Return a read-only, finite copy of ``value``, which must have one of ``shapes`` if given."""
+    try:
+        result = np.array(value).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers, not {value!r}") from None
+    if shapes and result.shape not in shapes:
+        wanted = " or ".join("×".join(map(str, shape)) or "1" for shape in shapes)
+        raise InputError(f"{name} must be {wanted} numbers, not {value!r}")
+    if not np.isfinite(result).all():
+        raise InputError(f"{name} must be finite, not {value!r}")
+    result.flags.writeable = False
+    return result
+
+
+def point(name: str, value: Any, dim: int | None = None) -> Floats:
+    """Return ``value`` as a point with ``dim`` coordinates, by default two or three."""
+    return array(name, value, *([(dim,)] if dim else [(2,), (3,)]))
+
+
+def lengths(name: str, value: Any, dim: int | None = None) -> Floats:
+    """Return ``value`` as one positive length for each axis."""
+    result = point(name, value, dim)
+    if (result <= 0).any():
+        raise InputError(f"{name} must be positive, not {value!r}")
+    return result
+
+
+def direction(name: str, value: Any, dim: int | None = None) -> Floats:
+    """Return ``value`` as a unit vector."""
+    vector = point(name, value, dim)
+    if not vector.any():
+        raise InputError(f"{name} must not be the zero vector")
+    vector = vector / np.abs(vector).max()
+    return array(name, vector / np.linalg.norm(vector))
+
+
+def suggestion(word: object, known: Collection[str]) -> str:
+    """Return the end of a message about ``word``: the nearest known word, or else all of them."""
+    folded = {name.lower(): name for name in known}
+    nearest = get_close_matches(str(word).lower(), folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"did you mean {folded[nearest[0]]!r}?"
+    return "choose from " + ", ".join(map(repr, known))
+
+
+def choice(name: str, value: Any, known: Collection[str]) -> str:
+    """Return ``value`` if it is one of the ``known`` words."""
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"unknown {name} {value!r}; {suggestion(value, known)}")
+    return value
+
+
+def freeze(instance: object, **fields: Any) -> None:
+    """Store checked values on a frozen dataclass."""
+    for name, value in fields.items():
+        object.__setattr__(instance, name, value)
+
+
+def chunks(total: int, size: int) -> Iterator[slice]:
+    """Split ``range(total)`` into slices of at most ``size``."""
+    for start in range(0, total, size):
+        yield slice(start, min(start + size, total))

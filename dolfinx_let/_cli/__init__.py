@@ -1,0 +1,84 @@
+"""The ``dolfinx-let`` command."""
+
+import argparse
+import contextlib
+import io
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx_let._errors import ConvergenceError, InputError
+from dolfinx_let._version import __version__
+
+_BAD_INPUT, _NOT_CONVERGED, _FAILED, _INTERRUPTED = 2, 3, 1, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dolfinx-let",
+        description="Homogenise a composite without meshing its interfaces. Runs under mpirun too.",
+        epilog="Exit status: 0 solved, 2 bad input, 3 not converged.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    run = commands.add_parser("run", help="solve a case file")
+    run.add_argument("case", type=Path, help="the case file, in TOML")
+    run.add_argument("--output", "-o", type=Path, required=True, help="the folder for the results")
+    return parser
+
+
+def _execute(arguments: argparse.Namespace) -> None:
+    from dolfinx_let._cli.run import run
+
+    run(MPI.COMM_WORLD, arguments.case, arguments.output)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status. Only rank 0 prints."""
+    comm = MPI.COMM_WORLD
+
+    def report(kind: str, message: object, *_: Any, **__: Any) -> None:
+        if comm.rank == 0:
+            print(f"{kind}: {message}", file=sys.stderr, flush=True)
+
+    with contextlib.ExitStack() as stack:
+        if comm.rank:
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: report("warning", message)
+            _execute(arguments)
+    except (InputError, ConvergenceError) as error:
+        bad_input = isinstance(error, InputError)
+        report("error" if bad_input else "not converged", error)
+        # mpirun may end all ranks as soon as one has failed, so wait until the message is out.
+        comm.Barrier()
+        return _BAD_INPUT if bad_input else _NOT_CONVERGED
+    except KeyboardInterrupt:
+        report("stopped", "interrupted")
+        return _abandon(comm, _INTERRUPTED)
+    except MemoryError as error:
+        print(f"error: out of memory; use a coarser grid. {error}", file=sys.stderr, flush=True)
+        return _abandon(comm, _BAD_INPUT)
+    except Exception:
+        traceback.print_exc()
+        return _abandon(comm, _FAILED)
+    return 0
+
+
+def _abandon(comm: MPI.Comm, status: int) -> int:
+    """End the other ranks too, which may be waiting for this one."""
+    if comm.size > 1:
+        comm.Abort(status)
+    return status

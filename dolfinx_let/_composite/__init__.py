@@ -1,0 +1,1 @@
+"""Which material or laminate acts at which points, and their state."""

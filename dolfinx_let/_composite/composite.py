@@ -1,0 +1,102 @@
+"""Which material is where."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from numbers import Real
+from typing import Any
+
+from dolfinx_let._errors import InputError
+from dolfinx_let._geometry.image import Image
+from dolfinx_let._geometry.shape import as_shape
+from dolfinx_let._materials.protocol import Material, common_kinematics, require_material
+
+
+class Composite:
+    """A matrix and the inclusions in it.
+
+    Args:
+        matrix: The material that fills what no inclusion covers.
+        inclusions: Pairs of a region and its material. A region is a shape, a function of ``x``
+            that is negative inside, or such a DOLFINx Function. Later ones cover earlier ones.
+
+    Attributes:
+        materials: The distinct material objects, the matrix first.
+    """
+
+    def __init__(self, matrix: Material, inclusions: Iterable[tuple[Any, Material]] = ()) -> None:
+        self.materials: tuple[Material, ...] = ()
+        self._phases: dict[int, int] = {}
+        self._add("the matrix", matrix)
+        self._inclusions: list[tuple[Any, int]] = []
+        self._source: Any = None
+        self._labels: dict[int, int] = {}
+        for number, pair in enumerate(inclusions, 1):
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise InputError("inclusions must be a list of (shape, material) pairs")
+            region, material = pair
+            phase = self._add(f"the material of shape {number}", material)
+            on_mesh = hasattr(region, "function_space")
+            self._inclusions.append((region if on_mesh else as_shape(region), phase))
+
+    @classmethod
+    def from_labels(cls, source: Any, materials: Mapping[Any, Material]) -> "Composite":
+        """Return the composite of a segmented image, or of a conforming mesh.
+
+        Args:
+            source: An ``Image``, or the DOLFINx ``MeshTags`` of all cells.
+            materials: The material of each label. The first counts as the matrix.
+        """
+        if not isinstance(source, Image) and not hasattr(source, "topology"):
+            raise InputError(
+                f"labels must come from an Image or from cell tags, not a {type(source).__name__}; "
+                "wrap an array in Image(...)"
+            )
+        if not isinstance(materials, Mapping) or not materials:
+            raise InputError("materials must map each label to a material")
+        composite = cls(next(iter(materials.values())))
+        composite._source = source
+        for label, material in materials.items():
+            value = label.item() if hasattr(label, "item") else label
+            if not isinstance(value, Real) or not float(value).is_integer():
+                raise InputError(f"a label must be a whole number, not {label!r}")
+            composite._labels[int(label)] = composite._add(f"label {label}", material)
+        return composite
+
+    def _add(self, name: str, material: Material) -> int:
+        # Identity, not equality: two phases may have the same constants, and arrays do not compare.
+        if id(material) not in self._phases:
+            require_material(name, material)
+            self._kinematics = common_kinematics(*self.materials[:1], material)
+            self._phases[id(material)] = len(self.materials)
+            self.materials += (material,)
+        return self._phases[id(material)]
+
+    def _phase(self, material: Material) -> int:
+        if id(material) not in self._phases:
+            raise InputError(f"the composite does not hold this material object: {material!r}")
+        return self._phases[id(material)]
+
+
+class ByIdentity(Mapping[Any, float]):
+    """A number for each material object. Unlike a dict, it takes materials that do not hash."""
+
+    def __init__(self, materials: Iterable[Material], values: Iterable[float]) -> None:
+        self._items = {id(key): (key, value) for key, value in zip(materials, values, strict=True)}
+
+    def __getitem__(self, material: Any) -> float:
+        if id(material) not in self._items:
+            raise KeyError(material)
+        return self._items[id(material)][1]
+
+    def __iter__(self) -> Iterator[Material]:
+        return (material for material, _ in self._items.values())
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return "{" + ", ".join(f"{key!r}: {value}" for key, value in self._items.values()) + "}"
+
+
+def require_composite(composite: Any) -> Composite:
+    """Return a composite as it is, and a lone material as a composite of one phase."""
+    return composite if isinstance(composite, Composite) else Composite(composite)

@@ -1,0 +1,108 @@
+"""How a composite is put on cells. LET, ELA and GPLA differ only here."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_let._arrays import Mask, choice
+from dolfinx_let._composite.composite import Composite
+from dolfinx_let._errors import InputError
+from dolfinx_let._geometry import voxels
+from dolfinx_let._geometry.cells import Cells
+from dolfinx_let._geometry.cuts import Cuts
+from dolfinx_let._geometry.image import Image
+from dolfinx_let._geometry.labels import LabelMap
+from dolfinx_let._geometry.overlay import overlay_laminates, overlay_points
+from dolfinx_let._geometry.shape import Shape
+from dolfinx_let._parallel import collective, total
+
+_VOXEL_METHODS = {
+    "let": voxels.voxel_laminates,
+    "ela": voxels.voxel_majority,
+    "gpla": voxels.voxel_points,
+}
+
+
+@dataclass(frozen=True)
+class Discretization:
+    """The options that define the discrete problem. The defaults are the paper's method."""
+
+    method: str = "let"
+
+    def __post_init__(self) -> None:
+        choice("method", self.method, _VOXEL_METHODS)
+
+
+def _no_mesh(item: Any) -> Any:
+    raise InputError(
+        "a DOLFINx Function or cell tags belong to their mesh: pass that mesh in place of the Grid"
+    )
+
+
+def cut(
+    comm: MPI.Comm,
+    composite: Composite,
+    cells: Cells,
+    options: Discretization,
+    from_mesh: Callable[[Any], Any] = _no_mesh,
+) -> Cuts:
+    """Find what each cell holds.
+
+    Args:
+        comm: The ranks, which all call this.
+        composite: The materials and their geometry.
+        cells: This rank's cells.
+        options: The method.
+        from_mesh: Turns a DOLFINx Function into corner values, and cell tags into labels.
+    """
+    if composite._source is None:
+        return _cut_regions(comm, composite, cells, options, from_mesh)
+    label_map = LabelMap(composite._labels)
+    source = composite._source
+    labels = None if isinstance(source, Image) else from_mesh(source)
+    with collective(comm):
+        if labels is None:
+            cuts = _VOXEL_METHODS[options.method](source, label_map, cells)
+        else:
+            cuts = Cuts.from_points(label_map(labels)[:, None], cells.element.dim)
+    label_map.require_all(set().union(*comm.allgather(label_map.unmapped)))
+    return cuts
+
+
+def _cut_regions(
+    comm: MPI.Comm,
+    composite: Composite,
+    cells: Cells,
+    options: Discretization,
+    from_mesh: Callable[[Any], Any],
+) -> Cuts:
+    inclusions = [
+        (region if isinstance(region, Shape) else from_mesh(region), phase)
+        for region, phase in composite._inclusions
+    ]
+    with collective(comm):
+        if options.method == "let":
+            cuts, found = overlay_laminates(inclusions, cells)
+        else:
+            gauss = cells.element.values
+            center = np.full((1, gauss.shape[1]), 1 / gauss.shape[1])
+            basis = center if options.method == "ela" else gauss
+            cuts, found = overlay_points(inclusions, cells, basis)
+    _warn_of_missed(total(comm, found) > 0)
+    return cuts
+
+
+def _warn_of_missed(found: Mask) -> None:
+    missed = np.flatnonzero(~found) + 1
+    if missed.size:
+        listed = ", ".join(map(str, missed[:10])) + (", …" if missed.size > 10 else "")
+        warnings.warn(
+            f"the mesh misses shape {listed} entirely ({missed.size} of {len(found)}): such a "
+            "shape lies outside the mesh or between its nodes, and has no effect",
+            stacklevel=2,
+        )

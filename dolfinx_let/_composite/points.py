@@ -1,0 +1,153 @@
+"""All quadrature points of one rank: their materials and their state."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._composite.blocks import Block, Layout, LinearBlock, NonlinearBlock, multiply
+from dolfinx_let._composite.composite import ByIdentity, Composite
+from dolfinx_let._errors import InputError
+from dolfinx_let._geometry.cuts import MIXED, Cuts
+from dolfinx_let._materials.laminate import substate
+from dolfinx_let._materials.protocol import State, is_linear, put, take
+from dolfinx_let._parallel import total
+
+
+def _groups(keys: Indices) -> list[Indices]:
+    """Return the ascending indices of each distinct key."""
+    order = np.argsort(keys, kind="stable").astype(np.int32)
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+
+
+class MaterialPoints:
+    """The composite at the quadrature points. Only ``fractions`` communicates.
+
+    Args:
+        composite: The materials.
+        cuts: What each cell holds.
+        weights: The volume of each point, ``(cells, points)``; one row if all cells are alike.
+        dim: The size of the gradient that the problem can vary.
+
+    Attributes:
+        blocks: The cells, grouped by their materials.
+        linear: Whether all materials are linear, on every rank.
+        dt: The duration of the step being solved.
+        replay: Whether to evaluate the last committed step again, rather than a new one.
+    """
+
+    def __init__(self, composite: Composite, cuts: Cuts, weights: Floats, dim: int) -> None:
+        self.composite, self.cuts, self._weights = composite, cuts, weights
+        self.layout = Layout(composite._kinematics, weights.shape[1], dim)
+        self.linear = all(map(is_linear, composite.materials))
+        self.dt = self.last_dt = 0.0
+        self.replay = False
+        self.blocks = [
+            self._block(cells, [cuts.phase[cells[0]]])
+            for cells in _groups(cuts.phase)
+            if cuts.phase[cells[0]] != MIXED
+        ]
+        for rows in _groups(np.unique(cuts.phases, axis=0, return_inverse=True)[1].ravel()):
+            phases = [phase for phase in cuts.phases[rows[0]] if phase != MIXED]
+            k = len(phases)
+            geometry = cuts.fractions[rows, :, :k], cuts.normals[rows, :k]
+            self.blocks.append(self._block(cuts.cells[rows].astype(np.int32), phases, *geometry))
+
+    def _block(self, cells: Indices, phases: list[int], *geometry: Floats) -> Block:
+        materials = [self.composite.materials[phase] for phase in phases]
+        kind = LinearBlock if all(map(is_linear, materials)) else NonlinearBlock
+        return kind(self.layout, cells, phases, materials, *geometry)
+
+    def virgin(self) -> "MaterialPoints":
+        """Return the same points with no history."""
+        return MaterialPoints(self.composite, self.cuts, self._weights, self.layout.dim)
+
+    @property
+    def stateful(self) -> list[NonlinearBlock]:
+        """The blocks that have a state."""
+        return [block for block in self.blocks if isinstance(block, NonlinearBlock)]
+
+    def parts(self) -> Iterator[tuple[Block, slice]]:
+        """Yield all cells, in chunks of one block."""
+        return ((block, part) for block in self.blocks for part in block.parts())
+
+    def weights(self, cells: Indices) -> Floats:
+        """Return the volumes of the points of ``cells``, ``(cells, points)``."""
+        if len(self._weights) == 1:
+            return np.broadcast_to(self._weights, (len(cells), self.layout.points))
+        return self._weights[cells]
+
+    def stress(self, block: Block, part: slice, gradient: Floats) -> Floats:
+        """Return all components of the stress, and keep the tangent and the trial state."""
+        return block.stress(part, gradient, self.last_dt if self.replay else self.dt, self.replay)
+
+    def stress_change(self, block: Block, part: slice, change: Floats) -> Floats:
+        """Return the active components of the linearised stress."""
+        return multiply(block.tangent(part), change)
+
+    def commit(self) -> None:
+        """Accept the state of the last evaluation."""
+        self.last_dt = self.dt
+        for block in self.stateful:
+            block.commit()
+
+    def revert(self) -> None:
+        """Forget all evaluations since the last commit."""
+        for block in self.stateful:
+            block.revert()
+
+    def fractions(self, comm: MPI.Comm, volume: float) -> ByIdentity:
+        """Return each material's share of ``volume``, summed over all ranks."""
+        result = np.zeros(len(self.composite.materials))
+        for block in self.blocks:
+            if len(block.phases) == 1 and len(self._weights) == 1:
+                result[block.phases] += len(block.cells) * self._weights.sum()
+            else:
+                shares = self.weights(block.cells)[..., None] * block.fractions
+                result[block.phases] += shares.sum(axis=(0, 1))
+        return ByIdentity(self.composite.materials, (total(comm, result) / volume).tolist())
+
+    def tangent_integral(self) -> Floats:
+        """Return the integral of the last tangent over this rank, ``(m, m)``."""
+        m = len(self.layout.active)
+        result = np.zeros((m, m))
+        for block, part in self.parts():
+            tangent, weights = block.tangent(part), self.weights(block.cells[part])
+            shared = tuple(axis for axis in (0, 1) if tangent.shape[axis] == 1)
+            result += np.tensordot(weights.sum(axis=shared, keepdims=True), tangent, 2)
+        return result
+
+    def largest_modulus(self) -> float:
+        """Return the largest diagonal entry of the last tangent on this rank."""
+        diagonals = (np.einsum("cqaa->cqa", block.tangent(slice(None))) for block in self.blocks)
+        return max((float(diagonal.max()) for diagonal in diagonals), default=0.0)
+
+    def inherit(self, old: "MaterialPoints") -> None:
+        """Keep the history of each material wherever it still is. Elsewhere it starts virgin."""
+        if self.layout.kinematics != old.layout.kinematics or (old.linear and not self.linear):
+            raise InputError(
+                "moving keeps the forms, so it cannot change the kinematics or make a linear "
+                "composite nonlinear; build a new object instead"
+            )
+        histories: dict[int, list[tuple[Indices, State]]] = {}
+        for material, points, rows, state in old._histories():
+            histories.setdefault(id(material), []).append((points, take(state, rows)))
+        for material, points, rows, state in self._histories():
+            for old_points, old_state in histories.get(id(material), []):
+                _, here, there = np.intersect1d(points, old_points, True, return_indices=True)
+                put(state, rows[here], take(old_state, there))
+        for block in self.stateful:
+            block.restart(block.state)
+
+    def _histories(self) -> Iterator[tuple[Any, Indices, Indices, State]]:
+        """Yield each block's materials, the points and rows that hold them, and their state."""
+        n = self.layout.points
+        for block in self.stateful:
+            points = (block.cells[:, None].astype(np.int64) * n + np.arange(n)).ravel()
+            for level, material in enumerate(block.materials):
+                shares = np.broadcast_to(block.fractions[..., level], (len(block.cells), n))
+                rows = np.flatnonzero(shares)
+                yield material, points[rows], rows, substate(block.state, block.prefixes[level])

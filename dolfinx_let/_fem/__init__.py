@@ -1,0 +1,1 @@
+"""The general back end: quadrature functions feed UFL forms, on any mesh."""

@@ -1,0 +1,106 @@
+"""The unit cell's equations on any periodic mesh, assembled from UFL."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._composite.composite import Composite
+from dolfinx_let._composite.discretization import Discretization
+from dolfinx_let._composite.points import MaterialPoints
+from dolfinx_let._fem.field import MaterialField
+from dolfinx_let._fem.mesh import bounding_box, owned_cells, require_mesh
+from dolfinx_let._fem.periodic import periodic_space
+from dolfinx_let._fem.system import FormSystem
+from dolfinx_let._geometry.grid import Grid
+from dolfinx_let._materials.protocol import CONDUCTION
+from dolfinx_let._solvers.newton import Residual
+from dolfinx_let._solvers.options import SolverOptions
+
+
+class MeshBackend:
+    """The unknown is the periodic fluctuation, of the same degree as the mesh.
+
+    ``grid`` is the grid that the mesh was made from, if any.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        grid: Grid | None,
+        composite: Composite,
+        discretization: Discretization,
+        solver: SolverOptions,
+    ) -> None:
+        require_mesh(mesh)
+        self.comm, self.mesh, self.grid = mesh.comm, mesh, grid
+        self.dim = dim = mesh.topology.dim
+        lower, upper = bounding_box(mesh)
+        # Holes in the mesh are pores, and count towards the volume of the cell.
+        self.volume = prod(upper - lower)
+        self.cell_count = mesh.topology.index_map(dim).size_global
+        shape = () if composite._kinematics == CONDUCTION else (dim,)
+        self._plain = fem.functionspace(mesh, ("Lagrange", mesh.geometry.cmaps[0].degree, shape))
+        V = periodic_space(self._plain)
+        u, self._H = fem.Function(V), fem.Constant(mesh, np.zeros((*shape, dim)))
+        self._field = field = MaterialField(
+            mesh, composite, self._H + ufl.grad(u), periodic=True, **vars(discretization)
+        )
+        F = ufl.inner(field.stress, ufl.grad(ufl.TestFunction(V))) * field.dx
+        self._system = system = FormSystem(F, u, (), solver)
+        self.size, self.cut = system.size, field._cut
+        self.linearize, self.balanced = system.linearize, system.balanced
+        self.multiply, self.precondition = system.multiply, system.precondition
+
+    @property
+    def points(self) -> MaterialPoints:
+        """The material points in use."""
+        return self._field._points
+
+    def use(self, points: MaterialPoints) -> None:
+        """Solve with these material points from now on."""
+        self._field._use(points)
+        self._system.restart()
+
+    def residual(self, u: Floats, H: Floats, linearized: bool = False) -> tuple[Residual, Floats]:
+        """Return the nodal forces and the mean stress for the gradient H + ∇u."""
+        self._H.value = H.reshape(self._H.ufl_shape)
+        residual = self._system.residual(u, linearized)
+        return residual, self._system.summaries[0].mean * self._field._volume / self.volume
+
+    def locate(self, u: Floats, H: Floats) -> None:
+        """Choose the field that ``sample``, ``corner_values`` and ``displacement`` read."""
+        self._H.value = H.reshape(self._H.ufl_shape)
+        self._system.assign(u)
+
+    def sample(self, cells: Indices) -> tuple[Floats, Floats, Indices]:
+        """Return the cells' gradients, the positions of their points, and their public indices."""
+        gradient, x, _ = self._field._sample(cells)
+        if self.grid is not None:
+            index = ((x.mean(axis=1) - self.grid.origin) / self.grid.spacing).astype(int)
+            cells = np.ravel_multi_index(tuple(index.T), self.grid.cells)
+        return gradient, x, cells
+
+    def corner_values(self) -> tuple[Indices, Floats]:
+        """Return the grid indices of this rank's cells' nodes, and the fluctuation there."""
+        assert self.grid is not None
+        nodes = np.unique(self._plain.dofmap.list[owned_cells(self.mesh)])
+        x = self._plain.tabulate_dof_coordinates()[nodes, : self.dim]
+        index = np.round((x - self.grid.origin) / self.grid.spacing).astype(int)
+        return index, self._fluctuation()[nodes]
+
+    def displacement(self) -> Any:
+        """Return H·x + u as a Function on the ordinary space."""
+        result = fem.Function(self._plain, name="displacement")
+        x = self._plain.tabulate_dof_coordinates()[:, : self.dim]
+        result.x.array[:] = (self._fluctuation() + x @ np.atleast_2d(self._H.value).T).ravel()
+        return result
+
+    def _fluctuation(self) -> Floats:
+        u, dofs = self._system.u, self._plain.dofmap
+        values = np.zeros((dofs.index_map.size_local + dofs.index_map.num_ghosts, dofs.bs))
+        values[dofs.list] = u.x.array.reshape(-1, dofs.bs)[u.function_space.dofmap.list]
+        return values

@@ -1,0 +1,88 @@
+"""A DOLFINx mesh as the geometry layer sees it."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._errors import InputError
+from dolfinx_let._geometry.cells import MeshCells
+from dolfinx_let._geometry.element import Element
+from dolfinx_let._geometry.grid import Grid
+from dolfinx_let._geometry.level_sets import CornerValues
+from dolfinx_let._geometry.shape import Lattice
+from dolfinx_let._parallel import total
+
+
+def require_mesh(domain: Any) -> None:
+    """Refuse what is not a mesh of a solid body in double precision."""
+    if not isinstance(domain, mesh.Mesh):
+        raise InputError(f"expected a DOLFINx mesh, not a {type(domain).__name__}")
+    if domain.geometry.dim != domain.topology.dim:
+        raise InputError(
+            f"the mesh has {domain.topology.dim}D cells in {domain.geometry.dim}D space; read a "
+            "plane mesh with gdim=2"
+        )
+    if domain.geometry.x.dtype != np.float64:
+        raise InputError(f"the mesh must have float64 coordinates, not {domain.geometry.x.dtype}")
+
+
+def owned_cells(domain: Any) -> Indices:
+    """Return the cells that this rank owns. Ghost cells hold no material points."""
+    return np.arange(domain.topology.index_map(domain.topology.dim).size_local, dtype=np.int32)
+
+
+def bounding_box(domain: Any) -> tuple[Floats, Floats]:
+    """Return the lower and upper corner of the whole mesh."""
+    x = domain.geometry.x[:, : domain.geometry.dim]
+    lower = total(domain.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    return lower, total(domain.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+
+
+def mesh_cells(domain: Any, element: Element, periodic: bool) -> MeshCells:
+    """Return the owned cells; if ``periodic``, as cells of the unit cell that the mesh fills."""
+    corners = domain.geometry.dofmaps[0][owned_cells(domain), : len(element.corners)]
+    cells = MeshCells(domain.geometry.x, corners, element)
+    if periodic:
+        lower, upper = bounding_box(domain)
+        cells.lattice = Lattice(
+            lower, upper - lower, domain.comm.allreduce(cells.diameter, MPI.MAX)
+        )
+    return cells
+
+
+def grid_mesh(comm: MPI.Comm, grid: Grid) -> Any:
+    """Return the DOLFINx mesh of a grid."""
+    corners = [np.array(grid.origin), np.add(grid.origin, grid.size)]
+    if len(grid.cells) == 2:
+        return mesh.create_rectangle(comm, corners, grid.cells, mesh.CellType.quadrilateral)
+    return mesh.create_box(comm, corners, grid.cells, mesh.CellType.hexahedron)
+
+
+def from_mesh(domain: Any, element: Element, item: Any) -> CornerValues | Indices:
+    """Return a Function's values at the corners of the owned cells, or those cells' tags."""
+    cells = owned_cells(domain)
+    if isinstance(item, fem.Function):
+        if item.function_space.mesh.topology._cpp_object is not domain.topology._cpp_object:
+            raise InputError("the level-set Function is defined on another mesh")
+        if item.ufl_shape != ():
+            raise InputError(
+                f"a level set must be scalar, but the Function has shape {item.ufl_shape}"
+            )
+        item.x.scatter_forward()
+        return CornerValues(fem.Expression(item, element.corners).eval(domain, cells))
+
+    if item.dim != element.dim:
+        raise InputError(f"materials need tags of cells, not of entities of dimension {item.dim}")
+    if getattr(item.topology, "_cpp_object", item.topology) is not domain.topology._cpp_object:
+        raise InputError("the cell tags belong to another mesh")
+    owned = item.indices < len(cells)
+    untagged = domain.comm.allreduce(len(cells) - np.count_nonzero(owned))
+    if untagged:
+        raise InputError(f"{untagged} cells have no tag, and so no material")
+    labels = np.empty(len(cells), dtype=item.values.dtype)
+    labels[item.indices[owned]] = item.values[owned]
+    return labels

@@ -1,0 +1,1 @@
+"""Shapes, level sets and images become per-cell fractions and normals."""

@@ -1,0 +1,45 @@
+"""Labels of voxels and cells become phases."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dolfinx_let._arrays import Indices
+from dolfinx_let._errors import InputError
+
+
+class LabelMap:
+    """The phase of each label. It notes the labels that it lacks, so that one error names all."""
+
+    def __init__(self, phases: Mapping[int, int]) -> None:
+        self._labels = np.array(sorted(phases))
+        self._phases = np.array([phases[label] for label in sorted(phases)], dtype=np.int32)
+        self.unmapped: set[float] = set()
+
+    def __call__(self, labels: np.ndarray) -> Indices:
+        """Return the phases of ``labels``; an arbitrary one for a label that has none."""
+        position = np.searchsorted(self._labels[:-1], labels)
+        unknown = np.unique(labels[self._labels[position] != labels])
+        if unknown.dtype.kind == "f":
+            broken = unknown[~np.isfinite(unknown) | (unknown != np.round(unknown))]
+            if broken.size:
+                raise InputError(
+                    f"labels must be whole numbers, but one is {broken[0]}; segment a grey image "
+                    "first"
+                )
+        self.unmapped.update(map(int, unknown))
+        return self._phases[position]
+
+    def require_all(self, unmapped: set[float]) -> None:
+        """Refuse the labels that any rank found ``unmapped``."""
+        if unmapped:
+            raise InputError(
+                f"no material is given for the label{'s' * (len(unmapped) > 1)} "
+                f"{_listed(sorted(unmapped))}; materials are given for "
+                f"{_listed(self._labels.tolist())}"
+            )
+
+
+def _listed(labels: list[float]) -> str:
+    more = f" and {len(labels) - 20} more" if len(labels) > 20 else ""
+    return ", ".join(map(str, labels[:20])) + more

@@ -1,0 +1,1 @@
+"""The tuned back end: uniform periodic grids, matrix-free and Fourier-preconditioned."""

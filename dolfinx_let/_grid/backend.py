@@ -1,0 +1,202 @@
+"""The unit cell's equations on a uniform grid, with no assembled matrix."""
+
+from collections.abc import Iterator
+from math import prod
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices, chunks
+from dolfinx_let._composite.blocks import Block, LinearBlock
+from dolfinx_let._composite.composite import Composite
+from dolfinx_let._composite.discretization import Discretization, cut
+from dolfinx_let._composite.points import MaterialPoints
+from dolfinx_let._errors import InputError
+from dolfinx_let._geometry.cells import GridCells
+from dolfinx_let._geometry.element import box_element
+from dolfinx_let._geometry.grid import Grid
+from dolfinx_let._grid.kernels import gather, scatter
+from dolfinx_let._grid.partition import Partition
+from dolfinx_let._grid.preconditioner import FourierPreconditioner
+from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN
+from dolfinx_let._parallel import collective, total
+from dolfinx_let._solvers.newton import Residual
+from dolfinx_let._solvers.options import SolverOptions
+
+_CELLS_IN_CHUNK = 1024
+
+
+def _is_uniform(block: Block) -> bool:
+    return isinstance(block, LinearBlock) and len(block.materials) == 1
+
+
+class GridBackend:
+    """Gathers a chunk of cells, multiplies by small dense matrices, and scatters the forces."""
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        grid: Grid,
+        composite: Composite,
+        discretization: Discretization,
+        solver: SolverOptions,
+    ) -> None:
+        if ignored := solver.for_petsc(krylov=False):
+            raise InputError(
+                f"the grid back end has its own preconditioner, so {', '.join(ignored)} cannot "
+                "apply; only ksp_ options do. Choose backend = 'ufl' for the others"
+            )
+        self.comm, self.grid, self._discretization = comm, grid, discretization
+        self.dim = dim = len(grid.cells)
+        self.volume, self.cell_count = prod(grid.size), prod(grid.cells)
+        self.components = c = 1 if composite._kinematics == CONDUCTION else dim
+        self.partition = Partition(comm, grid.cells)
+        self._element = element = box_element(dim)
+        self._cells = GridCells(grid, self.partition.ranges, element)
+        self.size = prod(self.partition.local_shape) * c
+
+        self._u, self._f = self.partition.padded(c), self.partition.padded(c)
+        corners = np.ravel_multi_index(tuple(element.corners.T.astype(int)), (2,) * dim)
+        self._offsets = np.zeros(0, np.uint32)
+        if self.size:
+            first_cell = np.arange(self._u.size).reshape(self._u.shape)[(slice(2),) * dim]
+            self._offsets = first_cell.reshape(-1, c)[corners].ravel().astype(np.uint32)
+
+        # Gradients are U @ B for a cell's nodal values U, and its forces are P @ Bw.
+        self._weights = element.weights[None] * grid.spacing.prod()
+        B = np.einsum("qaj,ik->aiqkj", element.gradients / grid.spacing, np.eye(c))
+        self._B = B.reshape(len(corners) * c, -1)
+        self._Bw = np.ascontiguousarray((self._B * np.repeat(self._weights, c * dim)).T)
+        self._preconditioner: FourierPreconditioner | None = None
+        self.use(self.cut(composite))
+
+    def cut(self, composite: Composite) -> MaterialPoints:
+        """Return the virgin material points of a composite."""
+        cuts = cut(self.comm, composite, self._cells, self._discretization)
+        with collective(self.comm):
+            return MaterialPoints(composite, cuts, self._weights, self.dim)
+
+    def use(self, points: MaterialPoints) -> None:
+        """Solve with these material points from now on."""
+        self.points, self._preconditioner = points, None
+        nodes = np.arange(0, self._u.size, self.components, dtype=np.uint32)
+        first = nodes.reshape(self._u.shape[:-1])[tuple(map(slice, self._cells.shape))].ravel()
+        self._first = {block: first[block.cells] for block in points.blocks}
+        unit = self._B.reshape(len(self._B), points.layout.points, -1)
+        self._matrices = {
+            block: points.stress_change(block, slice(1), unit).reshape(len(unit), -1) @ self._Bw
+            for block in points.blocks
+            if _is_uniform(block)
+        }
+
+    def residual(self, u: Floats, H: Floats, linearized: bool = False) -> tuple[Residual, Floats]:
+        """Return the nodal forces and the mean stress for the gradient H + ∇u."""
+        forces, layout = np.empty(self.size), self.points.layout
+        self.partition.pad(u, self._u)
+        sums = np.zeros(prod(layout.shape) + 2)
+        with collective(self.comm):
+            for cell_forces, stress in self._sweep(H, linearized):
+                sums[-1] += np.vdot(cell_forces, cell_forces)
+                sums[layout.active if linearized else slice(-2)] += stress
+        self.partition.fold(self._f, forces)
+        sums[-2] = u @ u
+        sums = total(self.comm, sums)
+
+        h, force = self.grid.spacing.min(), np.sqrt(sums[-1])
+        strain = np.abs(H).max() + np.sqrt(sums[-2] / self.cell_count) / h
+        strain += layout.kinematics == FINITE_STRAIN and not linearized
+        modulus = self.comm.allreduce(self.points.largest_modulus(), MPI.MAX)
+        magnitude = force + modulus * strain * self.volume / h / np.sqrt(self.cell_count)
+        return Residual(forces, force, magnitude), sums[:-2] / self.volume
+
+    def _sweep(self, H: Floats, linearized: bool) -> Iterator[tuple[Floats, Floats]]:
+        """Add up the forces in the padded array. Yield each chunk's, and its stress integral."""
+        points, u, f = self.points, self._u.ravel(), self._f.ravel()
+        law = points.stress_change if linearized else points.stress
+        f[:] = 0
+
+        def respond(block: Block, part: slice, U: Floats) -> tuple[Floats, Floats]:
+            stress = law(block, part, (U @ self._B).reshape(len(U), -1, len(H)) + H)
+            active = stress if linearized else points.layout.restrict(stress)
+            integral = self._weights[0] @ stress.sum(axis=0)
+            return active.reshape(len(U), -1) @ self._Bw, integral
+
+        for block, first in self._first.items():
+            if block in self._matrices:
+                at_rest, _ = respond(block, slice(1), np.zeros((1, len(self._B))))
+                for part in chunks(len(first), _CELLS_IN_CHUNK):
+                    U = gather(u, first[part], self._offsets)
+                    forces = U @ self._matrices[block]
+                    forces += at_rest
+                    scatter(forces, first[part], self._offsets, f)
+                    mean = np.full((1, len(U)), 1 / len(U)) @ U
+                    yield forces, len(U) * respond(block, slice(1), mean)[1]
+            else:
+                for part in block.parts():
+                    forces, integral = respond(block, part, gather(u, first[part], self._offsets))
+                    scatter(forces, first[part], self._offsets, f)
+                    yield forces, integral
+
+    def linearize(self) -> None:
+        """Build the preconditioner from the first tangent, which is that of the virgin cell."""
+        if self._preconditioner is None:
+            mean = total(self.comm, self.points.tangent_integral()) / self.volume
+            stresses = self._B.reshape(len(self._B), -1, len(mean)) @ (mean + mean.T) / 2
+            matrix = stresses.reshape(self._B.shape) @ self._Bw
+            self._preconditioner = FourierPreconditioner(
+                self.partition, self._element.corners, matrix
+            )
+
+    def multiply(self, du: Floats, out: Floats) -> None:
+        """Apply the tangent stiffness."""
+        self.partition.pad(du, self._u)
+        u, f, points = self._u.ravel(), self._f.ravel(), self.points
+        f[:] = 0
+        for block, first in self._first.items():
+            matrix = self._matrices.get(block)
+            for part in chunks(len(first), _CELLS_IN_CHUNK):
+                U = gather(u, first[part], self._offsets)
+                if matrix is None:
+                    change = (U @ self._B).reshape(len(U), points.layout.points, -1)
+                    forces = (
+                        points.stress_change(block, part, change).reshape(len(U), -1) @ self._Bw
+                    )
+                else:
+                    forces = U @ matrix
+                scatter(forces, first[part], self._offsets, f)
+        self.partition.fold(self._f, out)
+
+    def precondition(self, r: Floats, out: Floats) -> None:
+        """Apply the inverse of the homogeneous stiffness."""
+        assert self._preconditioner is not None
+        self._preconditioner(r, out)
+
+    def balanced(self, r: Floats) -> Floats:
+        """Remove the net force, which is round-off."""
+        nodal = r.reshape(-1, self.components)
+        net = total(self.comm, np.ones(len(nodal)) @ nodal)
+        return (nodal - net / self.cell_count).ravel()
+
+    def locate(self, u: Floats, H: Floats) -> None:
+        """Choose the field that ``sample`` and ``corner_values`` read."""
+        self.partition.pad(u, self._u)
+        self._H = H
+
+    def sample(self, cells: Indices) -> tuple[Floats, Floats, Indices]:
+        """Return the cells' gradients, the positions of their points, and their grid indices."""
+        local = np.unravel_index(cells, self._cells.shape)
+        index = np.array(local).T + [r.start for r in self._cells.ranges]
+        x = self.grid.origin + (index[:, None] + self._element.points) * self.grid.spacing
+        gradient = (self._gather(local) @ self._B).reshape(len(cells), -1, len(self._H)) + self._H
+        return gradient, x, np.ravel_multi_index(tuple(index.T), self.grid.cells)
+
+    def corner_values(self) -> tuple[Indices, Floats]:
+        """Return the grid indices of this rank's cells' nodes, and the fluctuation there."""
+        shape = [n + 1 if self._cells.count else 0 for n in self._cells.shape]
+        index = np.indices(shape).reshape(self.dim, -1).T + [r.start for r in self._cells.ranges]
+        return index, self._u[tuple(map(slice, shape))].reshape(-1, self.components)
+
+    def _gather(self, local: tuple[Indices, ...]) -> Floats:
+        first = np.ravel_multi_index(local, self._u.shape[:-1]) * self.components
+        return gather(self._u.ravel(), first.astype(np.uint32), self._offsets)

@@ -1,0 +1,1 @@
+"""Unit cells, load paths and effective properties."""

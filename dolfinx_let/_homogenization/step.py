@@ -1,0 +1,41 @@
+"""The mean response at the end of a load step."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._materials.protocol import cauchy_of, strain_of
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Means over the unit cell, as 3×3 tensors also in 2D.
+
+    Attributes:
+        time: The time at the end of the step.
+        gradient: The displacement gradient H.
+        P: The Piola stress. At small strain it is the same as ``stress``.
+        iterations: The Newton iterations of the step, or of its converged parts if it was cut.
+    """
+
+    time: float
+    gradient: Floats
+    P: Floats
+    iterations: int
+    _kinematics: str = field(repr=False)
+
+    @property
+    def F(self) -> Floats:
+        """The deformation gradient I + H."""
+        return np.eye(3) + self.gradient
+
+    @property
+    def strain(self) -> Floats:
+        """The small strain, or at finite strain the Green–Lagrange strain."""
+        return strain_of(self.gradient, self._kinematics)
+
+    @property
+    def stress(self) -> Floats:
+        """The Cauchy stress."""
+        return cauchy_of(self.P, self.gradient, self._kinematics)

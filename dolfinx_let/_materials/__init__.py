@@ -1,0 +1,1 @@
+"""Gradient and old state become stress, tangent and new state."""

@@ -1,0 +1,148 @@
+"""What a material is."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Mask, choice
+from dolfinx_let._errors import InputError
+
+State = Mapping[str, np.ndarray]
+
+SMALL_STRAIN, FINITE_STRAIN, CONDUCTION = "small-strain", "finite-strain", "conduction"
+
+# The shape of the gradient and of the stress at one point.
+SHAPES = {SMALL_STRAIN: (3, 3), FINITE_STRAIN: (3, 3), CONDUCTION: (3,)}
+
+
+class Response(NamedTuple):
+    """A material's answer at ``n`` points.
+
+    Attributes:
+        stress: σ at small strain and the Piola stress P at finite strain, ``(n, 3, 3)``.
+        tangent: The derivative of the stress by the gradient, ``(n, 3, 3, 3, 3)``.
+        state: The new state.
+        converged: Whether each point has a valid answer, ``(n,)``.
+    """
+
+    stress: Floats
+    tangent: Floats
+    state: State
+    converged: Mask
+
+
+class Material(Protocol):
+    """A pure function from gradient and old state to stress, tangent and new state.
+
+    Two more members are optional. ``linear = True`` promises no state and a constant tangent, which
+    is then stored only once. ``energy(gradient, state)`` gives the stored energy for output.
+    """
+
+    @property
+    def kinematics(self) -> str:
+        """``"small-strain"`` or ``"finite-strain"``."""
+
+    def initial_state(self, n: int) -> State:
+        """Return the virgin state of ``n`` points: named arrays with ``n`` rows."""
+
+    def update(self, gradient: Floats, state: State, dt: float) -> Response:
+        """Answer a step of duration ``dt`` from ``state``, which must not be changed.
+
+        Args:
+            gradient: The displacement gradient H at the end of the step, ``(n, 3, 3)``. The
+                deformation gradient is F = I + H.
+            state: The state at the start of the step.
+            dt: The duration of the step.
+        """
+
+
+def require_material(name: str, material: Any) -> None:
+    """Refuse an object that does not follow the protocol."""
+    missing = [
+        key for key in ("kinematics", "initial_state", "update") if not hasattr(material, key)
+    ]
+    if missing or isinstance(material, type):
+        raise InputError(f"{name} must be a material such as LinearElastic(...), not {material!r}")
+    choice("kinematics", material.kinematics, SHAPES)
+
+
+def common_kinematics(*materials: Material) -> str:
+    """Return the kinematics of materials that act together."""
+    kinds = sorted({material.kinematics for material in materials})
+    if len(kinds) > 1:
+        raise InputError(
+            f"{' and '.join(kinds)} materials cannot be mixed; at finite strain, a neo-Hookean "
+            "material takes the place of a linear elastic one"
+        )
+    return kinds[0]
+
+
+def is_linear(material: Material) -> bool:
+    """Return whether the material promises no state and a constant tangent."""
+    return getattr(material, "linear", False)
+
+
+def stored_energy(material: Material, gradient: Floats, state: State) -> Floats:
+    """Return the energy density, or NaN for a material that does not give one."""
+    energy = getattr(material, "energy", None)
+    return np.full(len(gradient), np.nan) if energy is None else energy(gradient, state)
+
+
+def respond(material: Material, gradient: Floats, state: State, dt: float) -> Response:
+    """Call a material that may be a user's, and check the shapes of what it returns."""
+    stress, tangent, new_state, converged = material.update(gradient, state, dt)
+    n, shape = len(gradient), gradient.shape[1:]
+    for name, value, wanted in (
+        ("stress", stress, (n, *shape)),
+        ("tangent", tangent, (n, *shape, *shape)),
+        ("converged", converged, (n,)),
+    ):
+        if np.shape(value) != wanted:
+            raise InputError(
+                f"{type(material).__name__}.update returned {name} of shape {np.shape(value)}, "
+                f"but it must be {wanted}"
+            )
+    if new_state.keys() != state.keys():
+        raise InputError(
+            f"{type(material).__name__}.update returned the state {sorted(new_state)}, "
+            f"but was given {sorted(state)}"
+        )
+    stress = np.asarray(stress, dtype=np.float64)
+    converged = np.asarray(converged, dtype=bool)
+    if not np.isfinite(stress.sum()):
+        converged = converged & np.isfinite(stress.reshape(n, -1)).all(axis=1)
+    return Response(stress, np.asarray(tangent, dtype=np.float64), new_state, converged)
+
+
+def take(state: State, points: slice | np.ndarray) -> dict[str, np.ndarray]:
+    """Return the state of some points."""
+    return {name: values[points] for name, values in state.items()}
+
+
+def put(state: State, points: slice | np.ndarray, new: State) -> None:
+    """Overwrite the state of some points."""
+    for name, values in new.items():
+        state[name][points] = values
+
+
+def copy(state: State) -> dict[str, np.ndarray]:
+    """Return a state that shares no memory with ``state``."""
+    return {name: np.array(values) for name, values in state.items()}
+
+
+def strain_of(gradient: Floats, kinematics: str) -> Floats:
+    """Return the small strain, or at finite strain the Green–Lagrange strain."""
+    if kinematics == CONDUCTION:
+        return gradient
+    transposed = np.swapaxes(gradient, -1, -2)
+    twice = gradient + transposed
+    return (twice + transposed @ gradient if kinematics == FINITE_STRAIN else twice) / 2
+
+
+def cauchy_of(stress: Floats, gradient: Floats, kinematics: str) -> Floats:
+    """Return the Cauchy stress: σ = P Fᵀ / det F at finite strain, and else ``stress`` itself."""
+    if kinematics != FINITE_STRAIN:
+        return stress
+    F = np.eye(3) + gradient
+    return stress @ np.swapaxes(F, -1, -2) / np.linalg.det(F)[..., None, None]

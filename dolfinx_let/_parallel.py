@@ -1,0 +1,59 @@
+"""Keeping MPI ranks in step."""
+
+import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
+
+from dolfinx_let._arrays import Floats
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what any rank raises in the block, which must not communicate."""
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    # Ranks that failed differently also raise the first error, so that all take the same branch.
+    shared = comm.bcast(_portable(error) if error and comm.rank == first else None, first)
+    if error is not None and comm.rank == first:
+        raise error
+    shared.add_note(f"Raised on rank {first}.")
+    raise shared
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def total(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
+    """Return the sum of ``values`` over all ranks, or their reduction by ``op``."""
+    result = np.array(values, dtype=np.float64, order="C")
+    comm.Allreduce(MPI.IN_PLACE, result, op)
+    return result
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_thread() -> Iterator[None]:
+    """Keep BLAS on one thread: our products are small, and the other cores belong to MPI ranks."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield

@@ -1,0 +1,1 @@
+"""The Newton loop, load stepping and linear solvers, for either back end."""

@@ -1,0 +1,146 @@
+"""Preconditioners for an assembled matrix: a factorisation when small, multigrid when large."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._errors import ConvergenceError
+from dolfinx_let._parallel import total
+from dolfinx_let._solvers.options import PREFIX, SolverOptions, petsc_options
+
+# The most unknowns that are solved directly, in 2D and in 3D.
+_DIRECT_LIMIT = {2: 200_000, 3: 12_000}
+
+_DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+_MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_coarse_eq_limit": 500,
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_pc_type": "jacobi",
+}
+
+
+class MatrixSolver:
+    """Products with a PETSc matrix and with its approximate inverse, on NumPy arrays.
+
+    Rigid motions that cost no energy, as in a free or a periodic body, need no supports. They are
+    found in the matrix, held by springs that carry no force in equilibrium, and kept out of every
+    step.
+
+    Args:
+        matrix: The matrix, with zero rows and columns where values are prescribed.
+        modes: This rank's part of the rigid motions, ``(modes, size)``.
+        fixed: This rank's prescribed entries.
+        dim: The space dimension.
+        options: The user's options.
+    """
+
+    def __init__(
+        self, matrix: Any, modes: Floats, fixed: Indices, dim: int, options: SolverOptions
+    ) -> None:
+        self._matrix, self._fixed = matrix, fixed
+        self._comm: MPI.Comm = matrix.comm.tompi4py()
+        self._x, self._y = matrix.createVecs()
+        modes = modes.copy()
+        modes[:, fixed] = 0
+        self._modes = self._orthonormal(modes)
+        self.free_modes = self._modes[:0]
+
+        self._own = options.for_petsc(krylov=False)
+        direct = matrix.size[0] <= _DIRECT_LIMIT[dim]
+        kind = self._own.get("pc_type", "lu" if direct else "gamg")
+        presets: dict[str, dict[str, Any]] = {
+            "gamg": _MULTIGRID,
+            "lu": _DIRECT,
+            "cholesky": _DIRECT,
+        }
+        self._options = presets.get(kind, {}) | self._own
+        self._pc = PETSc.PC().create(self._comm)
+        self._pc.setOptionsPrefix(PREFIX)
+        self._is_new = True
+        if len(self._modes):
+            vectors = [self._x.duplicate() for _ in self._modes]
+            for vector, mode in zip(vectors, self._modes, strict=True):
+                vector.array_w[:] = mode
+            matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=self._comm))
+
+    def _orthonormal(self, modes: Floats) -> Floats:
+        for _ in range(2):
+            values, vectors = np.linalg.eigh(total(self._comm, modes @ modes.T))
+            keep = values > 1e-12 * values.max(initial=0)
+            modes = (vectors[:, keep] / np.sqrt(values[keep])).T @ modes
+        return modes
+
+    def refresh(self) -> Floats:
+        """Take up the matrix's new entries, and return this rank's part of its diagonal."""
+        self._springs = np.zeros(0, int), np.zeros(0)
+        self.free_modes = self._modes[:0]
+        diagonal = self._matrix.getDiagonal()
+        entries = diagonal.array_r.copy()
+        typical = diagonal.norm(PETSc.NormType.N1) / diagonal.size or 1.0
+        self.free_modes = self._find_free_modes(typical)
+        held = self._choose_springs()
+        diagonal.array_w[self._fixed] = typical
+        springs = held, np.abs(diagonal.array_r[held])
+        diagonal.array_w[held] += springs[1]
+        self._matrix.setDiagonal(diagonal)
+        self._springs = springs
+        diagonal.destroy()
+        self._pc.setOperators(self._matrix)
+        with petsc_options(self._options, self._own if self._is_new else {}):
+            if self._is_new:
+                self._pc.setFromOptions()
+            self._pc.setUp()
+        self._is_new = False
+        if self._comm.allreduce(self._pc.getFailedReason() != 0, MPI.LOR):
+            self._pc.setFailedReason(0)
+            raise ConvergenceError("the tangent matrix is singular")
+        return entries
+
+    def _find_free_modes(self, typical: float) -> Floats:
+        forces = np.empty_like(self._modes)
+        for mode, force in zip(self._modes, forces, strict=True):
+            self.multiply(mode, force)
+        energies = total(self._comm, self._modes @ forces.T)
+        values, vectors = np.linalg.eigh(energies + energies.T)
+        return vectors[:, np.abs(values) <= 1e-13 * typical].T @ self._modes
+
+    def _choose_springs(self) -> Indices:
+        """Return this rank's share of one entry for each free mode, which together hold them all."""
+        modes, held = self.free_modes.copy(), []
+        for _ in range(len(modes)):
+            sizes = np.einsum("mi,mi->i", modes, modes)
+            _, owner = self._comm.allreduce((sizes.max(initial=0), self._comm.rank), MPI.MAXLOC)
+            column = None
+            if owner == self._comm.rank:
+                held.append(sizes.argmax())
+                column = modes[:, held[-1]] / np.sqrt(sizes.max())
+            pivot = self._comm.bcast(column, owner)
+            modes -= np.outer(pivot, pivot @ modes)
+        return np.array(held, dtype=int)
+
+    def without_free_modes(self, x: Floats) -> Floats:
+        """Return ``x`` less its part along the free rigid motions."""
+        if not len(self.free_modes):
+            return x
+        return x - total(self._comm, self.free_modes @ x) @ self.free_modes
+
+    def multiply(self, x: Floats, out: Floats) -> None:
+        """Apply the matrix, without the springs."""
+        self._x.array_w[:] = x
+        self._matrix.mult(self._x, self._y)
+        out[:] = self._y.array_r
+        held, stiffness = self._springs
+        out[held] -= stiffness * x[held]
+
+    def precondition(self, r: Floats, out: Floats) -> None:
+        """Apply the approximate inverse."""
+        self._x.array_w[:] = self.without_free_modes(r)
+        self._pc.apply(self._x, self._y)
+        out[:] = self.without_free_modes(self._y.array_r)
+        out[self._fixed] = 0

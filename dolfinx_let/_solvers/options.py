@@ -1,0 +1,61 @@
+"""Solver settings, and PETSc options that reach one object and no other."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+from dolfinx_let._arrays import count, positive
+from dolfinx_let._errors import InputError
+
+PREFIX = "let_"
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    """The relative tolerance and iteration limit of Newton's method, and options for PETSc."""
+
+    rtol: float = 1e-8
+    max_iterations: int = 25
+    petsc_options: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        if positive("rtol", self.rtol) >= 1:
+            raise InputError(f"rtol must be below 1, not {self.rtol}")
+        count("max_iterations", self.max_iterations)
+        if not isinstance(self.petsc_options, Mapping | None):
+            raise InputError("petsc_options must be a table such as {'pc_type': 'gamg'}")
+
+    def for_petsc(self, krylov: bool) -> dict[str, Any]:
+        """Return the options of the Krylov method, or all the others."""
+        options = {key.lstrip("-"): value for key, value in (self.petsc_options or {}).items()}
+        return {key: value for key, value in options.items() if key.startswith("ksp_") == krylov}
+
+
+@contextmanager
+def petsc_options(options: Mapping[str, Any], check: Mapping[str, Any]) -> Iterator[None]:
+    """Put ``options`` in PETSc's database under our prefix, for the block alone.
+
+    Options from the command line or the environment, such as ``-let_ksp_monitor``, take
+    precedence. Those in ``check`` are the user's, and give a warning if PETSc reads none of them.
+    """
+    database = PETSc.Options(PREFIX)
+    added = [key for key in options if not database.hasName(key)]
+    for key in added:
+        database[key] = options[key]
+    try:
+        yield
+        unused = [key for key in check if key in added and not database.used(key)]
+        if unused:
+            warnings.warn(f"PETSc did not use the options {', '.join(unused)}", stacklevel=2)
+    except PETSc.Error as error:
+        if not check:
+            raise
+        reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+        raise InputError(f"PETSc refused the options {dict(check)}: {reason}") from None
+    finally:
+        for key in added:
+            del database[key]

@@ -1,0 +1,57 @@
+"""Load steps that cut themselves back."""
+
+import logging
+from collections.abc import Callable
+
+from dolfinx_let._errors import ConvergenceError
+from dolfinx_let._solvers.newton import Convergence
+
+log = logging.getLogger("dolfinx_let")
+
+# A step is halved at most this many times.
+MAX_CUTS = 8
+
+
+def advance(
+    attempt: Callable[[float], Convergence],
+    start: float,
+    end: float,
+    describe: Callable[[float], str],
+    cuts: int = MAX_CUTS,
+) -> list[Convergence]:
+    """Take the load parameter from ``start`` to ``end``, in smaller steps where one fails.
+
+    Args:
+        attempt: Solves at a value of the parameter and commits, or raises ConvergenceError and
+            leaves everything as it was.
+        start: The parameter at the last commit.
+        end: The parameter to reach.
+        describe: Names the load at a value of the parameter, for the error.
+        cuts: How many times a step may be halved.
+
+    Returns:
+        How each of the successful steps converged.
+    """
+    whole = 1 << cuts
+    done, size = 0, whole
+    reports = []
+
+    def parameter(units: int) -> float:
+        return end if units == whole else start + (end - start) * units / whole
+
+    while done < whole:
+        try:
+            reports.append(attempt(parameter(done + size)))
+        except ConvergenceError as error:
+            if size == 1:
+                tried = f", even with the step cut to 1/{whole}" if cuts else ""
+                raise ConvergenceError(
+                    f"no equilibrium at {describe(parameter(done + 1))}{tried}: {error}"
+                ) from None
+            log.info("Halving the step: %s", error)
+            size //= 2
+        else:
+            done += size
+            if done % (2 * size) == 0:
+                size *= 2
+    return reports
