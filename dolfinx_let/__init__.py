@@ -21,6 +21,9 @@ if typing.TYPE_CHECKING:
     from dolfinx_let._fem.problem import Problem as Problem
     from dolfinx_let._geometry.grid import Grid as Grid
     from dolfinx_let._geometry.image import Image as Image
+    from dolfinx_let._geometry.patterns import Gyroid as Gyroid
+    from dolfinx_let._geometry.patterns import Spheres as Spheres
+    from dolfinx_let._geometry.patterns import Weave as Weave
     from dolfinx_let._geometry.primitives import Box as Box
     from dolfinx_let._geometry.primitives import Cylinder as Cylinder
     from dolfinx_let._geometry.primitives import Ellipsoid as Ellipsoid
@@ -32,10 +35,17 @@ if typing.TYPE_CHECKING:
     from dolfinx_let._homogenization.stiffness import Stiffness as Stiffness
     from dolfinx_let._homogenization.unit_cell import UnitCell as UnitCell
     from dolfinx_let._io.images import read_image as read_image
+    from dolfinx_let._materials.conductor import Conductor as Conductor
+    from dolfinx_let._materials.driver import check_tangent as check_tangent
+    from dolfinx_let._materials.driver import drive as drive
     from dolfinx_let._materials.elastic import LinearElastic as LinearElastic
+    from dolfinx_let._materials.finite_j2 import FiniteJ2 as FiniteJ2
+    from dolfinx_let._materials.j2 import J2 as J2
     from dolfinx_let._materials.laminate import Laminate as Laminate
+    from dolfinx_let._materials.neo_hookean import NeoHookean as NeoHookean
     from dolfinx_let._materials.protocol import Material as Material
     from dolfinx_let._materials.protocol import Response as Response
+    from dolfinx_let._materials.void import Void as Void
 
 # Each name is loaded when first used, so that a run on a grid never waits for DOLFINx or JAX.
 _MODULES = {
@@ -47,15 +57,22 @@ _MODULES = {
     "_fem.problem": ("Problem",),
     "_geometry.grid": ("Grid",),
     "_geometry.image": ("Image",),
+    "_geometry.patterns": ("Gyroid", "Spheres", "Weave"),
     "_geometry.primitives": ("Box", "Cylinder", "Ellipsoid", "HalfSpace", "Layer", "Sphere"),
     "_geometry.shape": ("LevelSet",),
     "_homogenization.step": ("Step",),
     "_homogenization.stiffness": ("Stiffness",),
     "_homogenization.unit_cell": ("UnitCell",),
     "_io.images": ("read_image",),
+    "_materials.conductor": ("Conductor",),
+    "_materials.driver": ("check_tangent", "drive"),
     "_materials.elastic": ("LinearElastic",),
+    "_materials.finite_j2": ("FiniteJ2",),
+    "_materials.j2": ("J2",),
     "_materials.laminate": ("Laminate",),
+    "_materials.neo_hookean": ("NeoHookean",),
     "_materials.protocol": ("Material", "Response"),
+    "_materials.void": ("Void",),
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 

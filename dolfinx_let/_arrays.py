@@ -22,7 +22,8 @@ def number(name: str, value: Any) -> float:
     """Return ``value`` as a finite float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) <= _LARGEST:
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    if not real or not abs(value) <= _LARGEST:
         raise InputError(f"{name} must be a finite number, not {value!r}")
     return float(value)
 
@@ -41,6 +42,13 @@ def count(name: str, value: Any) -> int:
     return int(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return ``value`` if it is true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
+
+
 def array(name: str, value: Any, *shapes: tuple[int, ...]) -> Floats:
     """Return a read-only, finite copy of ``value``, which must have one of ``shapes`` if given."""
     try:
@@ -54,6 +62,11 @@ def array(name: str, value: Any, *shapes: tuple[int, ...]) -> Floats:
         raise InputError(f"{name} must be finite, not {value!r}")
     result.flags.writeable = False
     return result
+
+
+def each_axis(value: Any, dim: int) -> list[Any]:
+    """Return a sequence as a list, and a single value once for each axis."""
+    return list(value) if np.iterable(value) and not isinstance(value, str) else [value] * dim
 
 
 def point(name: str, value: Any, dim: int | None = None) -> Floats:

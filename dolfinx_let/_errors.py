@@ -1,5 +1,8 @@
 """The two errors that the package raises on purpose."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """The input describes nothing that can be solved. Raised on every rank."""
@@ -7,3 +10,12 @@ class InputError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """No equilibrium was found, and the last converged state is kept. Raised on every rank."""
+
+
+@contextmanager
+def within(where: str) -> Iterator[None]:
+    """Say where in the input an error arose."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None

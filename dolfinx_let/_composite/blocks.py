@@ -5,23 +5,24 @@ problem can vary. A stress has all components, because plane strain gives a σzz
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from math import prod
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from dolfinx_let._arrays import Floats, Indices, chunks
+from dolfinx_let._composite.fbar import Coupling, FBar
+from dolfinx_let._composite.layout import Layout
+from dolfinx_let._composite.tangents import Tangents
 from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._materials.laminate import PREFIXES, Laminate, local_gradients, substate
 from dolfinx_let._materials.protocol import (
     FINITE_STRAIN,
-    SHAPES,
     Material,
     Response,
     State,
     copy,
+    is_symmetric,
     put,
     respond,
     take,
@@ -30,92 +31,39 @@ from dolfinx_let._materials.protocol import (
 _POINTS_IN_CHUNK = 1 << 12
 
 
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """The points in a cell, and the components of the gradient that the problem can vary."""
-
-    kinematics: str
-    points: int
-    dim: int
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of a material's gradient."""
-        return SHAPES[self.kinematics]
-
-    @property
-    def active(self) -> Indices:
-        """The flat indices of the components that can vary."""
-        indices = np.arange(prod(self.shape)).reshape(self.shape)
-        return indices[(slice(self.dim),) * indices.ndim].ravel()
-
-    def expand(self, flat: Floats) -> Floats:
-        """Return the tensors ``(n, *shape)`` with the active components ``flat``."""
-        if self.dim == 3:
-            return flat.reshape(-1, *self.shape)
-        full = np.zeros((flat.size // flat.shape[-1], prod(self.shape)))
-        full[:, self.active] = flat.reshape(len(full), -1)
-        return full.reshape(-1, *self.shape)
-
-    def restrict(self, flat: Floats, axes: int = 1) -> Floats:
-        """Return the active components along the last ``axes`` axes."""
-        if self.dim < 3:
-            for axis in range(-axes, 0):
-                flat = flat.take(self.active, axis)
-        return flat
-
-
-@njit(cache=True, fastmath=True)
-def _multiply(matrices: Floats, vectors: Floats) -> Floats:
-    """Multiply at each point; the points of a cell may share one matrix."""
-    result = np.empty((*vectors.shape[:2], matrices.shape[2]))
-    shared = matrices.shape[1] == 1
-    for c in range(vectors.shape[0]):
-        for q in range(vectors.shape[1]):
-            p = 0 if shared else q
-            for a in range(matrices.shape[2]):
-                value = 0.0
-                for b in range(matrices.shape[3]):
-                    value += matrices[c, p, a, b] * vectors[c, q, b]
-                result[c, q, a] = value
-    return result
-
-
-def multiply(matrices: Floats, vectors: Floats) -> Floats:
-    """Apply ``matrices``, ``(1 or cells, 1 or points, a, b)``, to ``(cells, points, b)``."""
-    if matrices.shape[:2] == (1, 1):
-        flat = vectors.reshape(-1, vectors.shape[2]) @ matrices[0, 0].T
-        return flat.reshape(*vectors.shape[:2], -1)
-    return _multiply(np.ascontiguousarray(matrices), np.ascontiguousarray(vectors))
-
-
 class Block:
     """Cells of one material, or of a laminate of the first material and the laminate of the rest.
 
     Args:
         layout: The points and components.
         cells: The cells' local indices.
+        weights: The volumes of their points, ``(cells, points)``, or one row for all.
         phases: The materials' indices in the composite.
         materials: The materials.
         fractions: Their shares, ``(cells, 1 or points, materials)``, if there are several.
         normals: The normal from each material to those after it, ``(cells, materials, dim)``.
-    """
 
-    _tangent: Floats
+    Attributes:
+        tangents: Each point's last tangent.
+        coupling: With F-bar, the rest of the tangent.
+        prefixes: Where each material's fields are in the laminate's state.
+    """
 
     def __init__(
         self,
         layout: Layout,
         cells: Indices,
+        weights: Floats,
         phases: Sequence[int],
         materials: Sequence[Material],
         fractions: Floats | None = None,
         normals: Any = None,
     ) -> None:
         self.layout, self.cells, self.phases, self.materials = layout, cells, phases, materials
-        whole = np.broadcast_to(1.0, (len(cells), 1, 1))
-        self.fractions, self._normals = whole if fractions is None else fractions, normals
-        # Where each material's fields are in the laminate's state.
+        self._weights, self._normals = weights, normals
+        self.fractions = (
+            np.broadcast_to(1.0, (len(cells), 1, 1)) if fractions is None else fractions
+        )
         inner = [PREFIXES[1] * level for level in range(len(materials))]
         self.prefixes = [prefix + PREFIXES[0] for prefix in inner[:-1]] + inner[-1:]
         self._prepare()
@@ -124,6 +72,10 @@ class Block:
         """Yield chunks of the block's cells that fit in the cache."""
         return chunks(len(self.cells), max(1, _POINTS_IN_CHUNK // self.layout.points))
 
+    def weights(self, part: slice) -> Floats:
+        """Return the volumes of some cells' points, ``(cells, points)``."""
+        return np.broadcast_to(self._weights, (len(self.cells), self.layout.points))[part]
+
     def stress(self, part: slice, gradient: Floats, dt: float, replay: bool) -> Floats:
         """Return the stress, and keep the tangent and the trial state.
 
@@ -131,16 +83,29 @@ class Block:
         """
         raise NotImplementedError
 
-    def tangent(self, part: slice) -> Floats:
-        """Return the last tangent, ``(1 or cells, 1 or points, m, m)``."""
-        return self._tangent if len(self._tangent) == 1 else self._tangent[part]
+    def stress_change(self, part: slice, change: Floats) -> Floats:
+        """Return the active components of the linearised stress."""
+        result = self.tangents.apply(part, change)
+        if self.coupling is not None:
+            self.coupling.take(self.tangents.rows(part)).add(self._shares(part), change, result)
+        return result
 
-    def each_phase(
-        self, part: slice, gradient: Floats, dt: float
-    ) -> Iterator[tuple[Floats, Response]]:
+    def tangent_integral(self) -> Floats:
+        """Return the integral of the linearised response to a uniform gradient, ``(m, m)``."""
+        total = np.zeros((len(self.layout.active),) * 2)
+        for part in self.parts() if len(self.tangents.largest) > 1 else [slice(None)]:
+            total += self.tangents.integral(part, self.weights(part))
+            if self.coupling is not None:
+                total += self.coupling.take(self.tangents.rows(part)).integral(self.weights(part))
+        return total
+
+    def material_gradient(self, part: slice, gradient: Floats) -> Floats:
+        """Return the gradient that the materials see."""
+        return self._fbar(part, gradient).gradient if self.layout.fbar else gradient
+
+    def each_phase(self, part: slice, H: Floats, dt: float) -> Iterator[tuple[Floats, Response]]:
         """Replay the last committed step, and yield each material's own gradient and response."""
         material, old = self._last_step(part)
-        H = self.layout.expand(gradient)
         new = respond(material, H, old, dt).state if len(self.materials) > 1 else {}
         for level, (phase, prefix) in enumerate(zip(self.materials, self.prefixes, strict=True)):
             own = H
@@ -153,6 +118,38 @@ class Block:
 
     def _last_step(self, part: slice) -> tuple[Material, State]:
         raise NotImplementedError
+
+    def _allocate(self, cells: int, points: int) -> None:
+        layout, symmetric = self.layout, all(map(is_symmetric, self.materials))
+        self.tangents = Tangents(layout, cells, points, symmetric)
+        m = len(layout.active)
+        self.coupling = Coupling.zeros(cells, points, m, symmetric) if layout.fbar else None
+
+    def _shares(self, part: slice) -> Floats:
+        weights = self._weights if len(self._weights) == 1 else self._weights[part]
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def _fbar(self, part: slice, gradient: Floats) -> FBar:
+        shares = self._shares(part) if gradient.shape[1] > 1 else np.ones((1, 1))
+        return FBar(self.layout, gradient, shares)
+
+    def _evaluate(
+        self, material: Material, part: slice, gradient: Floats, state: State, dt: float
+    ) -> Response:
+        """Update a material, keep its tangent, and return its response with a flat stress."""
+        fbar = self._fbar(part, gradient) if self.layout.fbar else None
+        H = self.layout.expand(gradient if fbar is None else fbar.gradient)
+        response = respond(material, H, state, dt)
+        if not response.converged.all():
+            raise self._failure(H[~response.converged])
+        stress, tangent = response.stress.reshape(*gradient.shape[:2], -1), response.tangent
+        if fbar is not None and self.coupling is not None:
+            stress, tangent = (
+                fbar.stress(stress),
+                fbar.tangent(stress, tangent, self.coupling.take(part)),
+            )
+        self.tangents.store(part, tangent)
+        return response._replace(stress=stress)
 
     def _material(self, part: slice, points: int) -> Material:
         """Return the material of some cells, with ``points`` rows for each cell."""
@@ -167,47 +164,44 @@ class Block:
             material = Laminate(self.materials[level], material, eta, normal)
         return material
 
-    def _checked(self, response: Response, gradient: Floats) -> Response:
-        failed = gradient[~response.converged]
-        if not len(failed):
-            return response
-        if (
-            self.layout.kinematics == FINITE_STRAIN
-            and (np.linalg.det(np.eye(3) + failed) <= 0).any()
-        ):
-            raise ConvergenceError("a cell is turned inside out (det F ≤ 0)")
+    def _failure(self, H: Floats) -> ConvergenceError:
+        if self.layout.kinematics == FINITE_STRAIN and (np.linalg.det(np.eye(3) + H) <= 0).any():
+            return ConvergenceError("a cell is turned inside out (det F ≤ 0)")
         names = " and ".join(type(material).__name__ for material in self.materials)
         kind = "laminate of" if len(self.materials) > 1 else "material"
-        raise ConvergenceError(f"the {kind} {names} failed at a quadrature point")
+        return ConvergenceError(f"the {kind} {names} failed at a quadrature point")
 
 
 class LinearBlock(Block):
     """Linear materials: one stiffness and eigenstress for the block, or for each mixed cell."""
 
     def _prepare(self) -> None:
-        layout, size = self.layout, prod(self.layout.shape)
+        layout, size, m = self.layout, prod(self.layout.shape), len(self.layout.active)
         count, points = len(self.cells) if len(self.materials) > 1 else 1, self.fractions.shape[1]
+        self._allocate(count, points)
         self._eigenstress = np.empty((count, points, size))
-        self._stiffness = np.empty((count, points, size, len(layout.active)))
+        self._passive = np.setdiff1d(np.arange(size), layout.active)
+        self._out_of_plane = np.empty((count, points, size - m, m))
         for part in chunks(count, _POINTS_IN_CHUNK // points):
-            zero = np.zeros(((part.stop - part.start) * points, *layout.shape))
-            material = self._material(part, points)
-            response = respond(material, zero, material.initial_state(len(zero)), 0.0)
-            stress, tangent, *_ = self._checked(response, zero)
-            self._eigenstress[part] = stress.reshape(-1, points, size)
-            self._stiffness[part] = layout.restrict(tangent.reshape(-1, points, size, size))
-        in_plane = layout.dim < 3
-        self._tangent = self._stiffness.take(layout.active, 2) if in_plane else self._stiffness
+            material, cells = self._material(part, points), part.stop - part.start
+            state = material.initial_state(cells * points)
+            response = self._evaluate(material, part, np.zeros((cells, points, m)), state, 0.0)
+            self._eigenstress[part] = response.stress
+            tangent = response.tangent.reshape(cells, points, size, size)
+            self._out_of_plane[part] = layout.restrict(tangent[:, :, self._passive])
 
     def stress(self, part: slice, gradient: Floats, dt: float, replay: bool) -> Floats:
         """Return σ = C : H + σ⁰."""
-        rows = slice(1) if len(self._stiffness) == 1 else part
-        return multiply(self._stiffness[rows], gradient) + self._eigenstress[rows]
+        rows, change = self.tangents.rows(part), self.stress_change(part, gradient)
+        if self._passive.size:
+            H = self.material_gradient(part, gradient)
+            change = self.layout.expand(change).reshape(*gradient.shape[:2], -1)
+            change[..., self._passive] = np.einsum("...ab,...b->...a", self._out_of_plane[rows], H)
+        return change + self._eigenstress[rows]
 
     def _last_step(self, part: slice) -> tuple[Material, State]:
         material = self._material(part, self.layout.points)
-        state = material.initial_state((part.stop - part.start) * self.layout.points)
-        return material, state
+        return material, material.initial_state((part.stop - part.start) * self.layout.points)
 
 
 class NonlinearBlock(Block):
@@ -219,10 +213,10 @@ class NonlinearBlock(Block):
     """
 
     def _prepare(self) -> None:
-        points, m = self.layout.points, len(self.layout.active)
+        points = self.layout.points
+        self._allocate(len(self.cells), points)
         self._law = self._material(slice(None), points)
         self.restart(self._law.initial_state(len(self.cells) * points))
-        self._tangent = np.zeros((len(self.cells), points, m, m))
         self._jumps = [name for name in self.state if name.rpartition("/")[2] == "jump"]
 
     def restart(self, state: State, previous: State | None = None) -> None:
@@ -232,14 +226,11 @@ class NonlinearBlock(Block):
 
     def stress(self, part: slice, gradient: Floats, dt: float, replay: bool) -> Floats:
         """Update the material from the committed state."""
-        rows, H = self._rows(part), self.layout.expand(gradient)
+        rows = self._rows(part)
         old = self._start(rows, self.previous if replay else self.state)
-        stress, tangent, state, _ = self._checked(respond(self._law, H, old, dt), H)
-        size = prod(self.layout.shape)
-        tangent = tangent.reshape(*gradient.shape[:2], size, size)
-        self._tangent[part] = self.layout.restrict(tangent, axes=2)
-        put(self._trial, rows, state)
-        return stress.reshape(*gradient.shape[:2], size)
+        response = self._evaluate(self._law, part, gradient, old, dt)
+        put(self._trial, rows, response.state)
+        return response.stress
 
     def commit(self) -> None:
         """Accept the trial state."""

@@ -1,13 +1,17 @@
 """Which material is where."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, TypeVar
 
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.image import Image
 from dolfinx_let._geometry.shape import as_shape
 from dolfinx_let._materials.protocol import Material, common_kinematics, require_material
+from dolfinx_let._materials.void import Void, fill_voids
+
+T = TypeVar("T")
 
 
 class Composite:
@@ -22,9 +26,12 @@ class Composite:
         materials: The distinct material objects, the matrix first.
     """
 
-    def __init__(self, matrix: Material, inclusions: Iterable[tuple[Any, Material]] = ()) -> None:
-        self.materials: tuple[Material, ...] = ()
+    def __init__(
+        self, matrix: Material | Void, inclusions: Iterable[tuple[Any, Material | Void]] = ()
+    ) -> None:
+        self.materials: tuple[Any, ...] = ()
         self._phases: dict[int, int] = {}
+        self._solids: list[Material] = []
         self._add("the matrix", matrix)
         self._inclusions: list[tuple[Any, int]] = []
         self._source: Any = None
@@ -38,7 +45,7 @@ class Composite:
             self._inclusions.append((region if on_mesh else as_shape(region), phase))
 
     @classmethod
-    def from_labels(cls, source: Any, materials: Mapping[Any, Material]) -> "Composite":
+    def from_labels(cls, source: Any, materials: Mapping[Any, Material | Void]) -> "Composite":
         """Return the composite of a segmented image, or of a conforming mesh.
 
         Args:
@@ -61,11 +68,22 @@ class Composite:
             composite._labels[int(label)] = composite._add(f"label {label}", material)
         return composite
 
-    def _add(self, name: str, material: Material) -> int:
+    @cached_property
+    def _laws(self) -> list[Material]:
+        """The materials, with something soft in the voids."""
+        return fill_voids(self.materials)
+
+    @property
+    def _kinematics(self) -> str:
+        return self._laws[0].kinematics
+
+    def _add(self, name: str, material: Material | Void) -> int:
         # Identity, not equality: two phases may have the same constants, and arrays do not compare.
         if id(material) not in self._phases:
-            require_material(name, material)
-            self._kinematics = common_kinematics(*self.materials[:1], material)
+            if not isinstance(material, Void):
+                require_material(name, material)
+                common_kinematics(*self._solids[:1], material)
+                self._solids.append(material)
             self._phases[id(material)] = len(self.materials)
             self.materials += (material,)
         return self._phases[id(material)]
@@ -76,13 +94,13 @@ class Composite:
         return self._phases[id(material)]
 
 
-class ByIdentity(Mapping[Any, float]):
-    """A number for each material object. Unlike a dict, it takes materials that do not hash."""
+class ByIdentity(Mapping[Any, T]):
+    """A value for each material object. Unlike a dict, it takes materials that do not hash."""
 
-    def __init__(self, materials: Iterable[Material], values: Iterable[float]) -> None:
+    def __init__(self, materials: Iterable[Material], values: Iterable[T]) -> None:
         self._items = {id(key): (key, value) for key, value in zip(materials, values, strict=True)}
 
-    def __getitem__(self, material: Any) -> float:
+    def __getitem__(self, material: Any) -> T:
         if id(material) not in self._items:
             raise KeyError(material)
         return self._items[id(material)][1]

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_let._arrays import Mask, choice
+from dolfinx_let._arrays import Mask, choice, flag, positive
 from dolfinx_let._composite.composite import Composite
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry import voxels
@@ -33,9 +33,26 @@ class Discretization:
     """The options that define the discrete problem. The defaults are the paper's method."""
 
     method: str = "let"
+    fractions: str = "nodal"
+    integration: str = "full"
+    center_weight: float | None = None
+    fbar: bool = False
 
     def __post_init__(self) -> None:
         choice("method", self.method, _VOXEL_METHODS)
+        choice("fractions", self.fractions, ("nodal", "exact"))
+        choice("integration", self.integration, ("full", "reduced"))
+        flag("fbar", self.fbar)
+        if self.center_weight is not None:
+            if self.integration != "reduced":
+                raise InputError("center_weight applies only with integration = 'reduced'")
+            if positive("center_weight", self.center_weight) >= 1:
+                raise InputError("center_weight must be below 1, or hourglass modes would be free")
+
+    @property
+    def central_share(self) -> float:
+        """The share of a cell's weight that its centre carries."""
+        return (self.center_weight or 0.99) if self.integration == "reduced" else 0.0
 
 
 def _no_mesh(item: Any) -> Any:
@@ -81,28 +98,29 @@ def _cut_regions(
     options: Discretization,
     from_mesh: Callable[[Any], Any],
 ) -> Cuts:
-    inclusions = [
-        (region if isinstance(region, Shape) else from_mesh(region), phase)
-        for region, phase in composite._inclusions
-    ]
+    inclusions = []
+    for number, (region, phase) in enumerate(composite._inclusions, 1):
+        parts = region._parts() if isinstance(region, Shape) else [from_mesh(region)]
+        for k, part in enumerate(parts, 1):
+            inclusions.append((part, phase, f"shape {number}" + f" (part {k})" * (len(parts) > 1)))
     with collective(comm):
         if options.method == "let":
-            cuts, found = overlay_laminates(inclusions, cells)
+            cuts, found = overlay_laminates(inclusions, cells, options.fractions == "exact")
         else:
             gauss = cells.element.values
             center = np.full((1, gauss.shape[1]), 1 / gauss.shape[1])
             basis = center if options.method == "ela" else gauss
             cuts, found = overlay_points(inclusions, cells, basis)
-    _warn_of_missed(total(comm, found) > 0)
+    _warn_of_missed([name for *_, name in inclusions], total(comm, found) > 0)
     return cuts
 
 
-def _warn_of_missed(found: Mask) -> None:
-    missed = np.flatnonzero(~found) + 1
-    if missed.size:
-        listed = ", ".join(map(str, missed[:10])) + (", …" if missed.size > 10 else "")
+def _warn_of_missed(names: list[str], found: Mask) -> None:
+    missed = [name for name, seen in zip(names, found, strict=True) if not seen]
+    if missed:
+        listed = ", ".join(missed[:5]) + f" and {len(missed) - 5} more" * (len(missed) > 5)
         warnings.warn(
-            f"the mesh misses shape {listed} entirely ({missed.size} of {len(found)}): such a "
-            "shape lies outside the mesh or between its nodes, and has no effect",
+            f"the mesh misses {listed} entirely. A shape outside the mesh has no effect; one "
+            "between its nodes is found by LET with fractions = 'exact'",
             stacklevel=2,
         )

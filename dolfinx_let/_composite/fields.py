@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from math import prod
+from typing import Any
 
 from mpi4py import MPI
 
@@ -25,8 +26,9 @@ class Fields:
         cell: The cell of each point: its flat C-order index in a ``Grid``, or its local index in
             a DOLFINx mesh (the global one if gathered).
         volume: The undeformed volume that each point stands for. For one phase, that phase's share.
-        gradient: The displacement gradient H, ``(n, 3, 3)``.
-        stress: The Cauchy stress, ``(n, 3, 3)``.
+        gradient: The displacement gradient H, ``(n, 3, 3)``; with F-bar, the modified one. In
+            conduction it is ∇T, ``(n, 3)``.
+        stress: The Cauchy stress, ``(n, 3, 3)``. In conduction it is k ∇T.
         energy: The stored energy for each unit of undeformed volume.
         state: The phase's state variables by name. Empty for the mixture.
     """
@@ -45,6 +47,11 @@ class Fields:
     def strain(self) -> Floats:
         """The small strain, or at finite strain the Green–Lagrange strain, ``(n, 3, 3)``."""
         return strain_of(self.gradient, self._kinematics)
+
+    @property
+    def flux(self) -> Floats:
+        """In conduction, −k ∇T, ``(n, 3)``."""
+        return -self.stress
 
     @property
     def von_mises(self) -> Floats:
@@ -71,7 +78,9 @@ class Fields:
 
 def _join(parts: list[Fields]) -> Fields:
     names = [f.name for f in fields(Fields) if f.name != "state" and f.repr]
-    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+    }
     state = {name: np.concatenate([part.state[name] for part in parts]) for name in parts[0].state}
     return Fields(**arrays, state=state, _kinematics=parts[0]._kinematics)
 
@@ -88,10 +97,10 @@ def field_parts(
     kinematics = layout.kinematics
     gradient, x, indices = sample(cells)
     x, indices = x.reshape(-1, x.shape[2]), np.repeat(indices, layout.points)
-    volume = points.weights(cells).ravel()
-    H = layout.expand(gradient)
+    volume = block.weights(part).ravel()
+    H = layout.expand(block.material_gradient(part, gradient))
     stress, energy = np.zeros(H.shape), np.zeros(len(H))
-    for level, (own, response) in enumerate(block.each_phase(part, gradient, points.last_dt)):
+    for level, (own, response) in enumerate(block.each_phase(part, H, points.last_dt)):
         share = np.broadcast_to(block.fractions[part, :, level], gradient.shape[:2]).ravel()
         here = slice(None) if share.all() else np.flatnonzero(share)
         own, P, state = own[here], response.stress[here], take(response.state, here)
@@ -110,7 +119,7 @@ def field_parts(
 
 
 def local_fields(
-    comm: MPI.Comm,
+    comm: MPI.Intracomm,
     points: MaterialPoints,
     sample: Sampler,
     dim: int,
@@ -121,7 +130,7 @@ def local_fields(
     """Return the fields of ``material``, or of the mixture; with ``gather`` those of all ranks."""
     phase = None if material is None else points.composite._phase(material)
     none, tensors = np.zeros(0), np.zeros((0, *points.layout.shape))
-    state = {} if material is None else dict(material.initial_state(0))
+    state = {} if phase is None else take(points.composite._laws[phase].initial_state(1), slice(0))
     arrays = np.zeros((0, dim)), np.zeros(0, int), none, tensors, tensors, none
     parts = [Fields(*arrays, state, points.layout.kinematics)]
     with collective(comm):

@@ -1,6 +1,6 @@
 """All quadrature points of one rank: their materials and their state."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -8,12 +8,13 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._composite.blocks import Block, Layout, LinearBlock, NonlinearBlock, multiply
+from dolfinx_let._composite.blocks import Block, LinearBlock, NonlinearBlock
 from dolfinx_let._composite.composite import ByIdentity, Composite
+from dolfinx_let._composite.layout import Layout
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cuts import MIXED, Cuts
 from dolfinx_let._materials.laminate import substate
-from dolfinx_let._materials.protocol import State, is_linear, put, take
+from dolfinx_let._materials.protocol import CONDUCTION, Material, State, is_linear, put, take
 from dolfinx_let._parallel import total
 
 
@@ -31,6 +32,8 @@ class MaterialPoints:
         cuts: What each cell holds.
         weights: The volume of each point, ``(cells, points)``; one row if all cells are alike.
         dim: The size of the gradient that the problem can vary.
+        fbar: Whether to use F-bar. It means nothing in conduction.
+        laws: What acts for each of the composite's materials, if not that material itself.
 
     Attributes:
         blocks: The cells, grouped by their materials.
@@ -39,10 +42,20 @@ class MaterialPoints:
         replay: Whether to evaluate the last committed step again, rather than a new one.
     """
 
-    def __init__(self, composite: Composite, cuts: Cuts, weights: Floats, dim: int) -> None:
+    def __init__(
+        self,
+        composite: Composite,
+        cuts: Cuts,
+        weights: Floats,
+        dim: int,
+        fbar: bool,
+        laws: Sequence[Material] | None = None,
+    ) -> None:
         self.composite, self.cuts, self._weights = composite, cuts, weights
-        self.layout = Layout(composite._kinematics, weights.shape[1], dim)
-        self.linear = all(map(is_linear, composite.materials))
+        self._laws = laws or composite._laws
+        kinematics = self._laws[0].kinematics
+        self.layout = Layout(kinematics, weights.shape[1], dim, fbar and kinematics != CONDUCTION)
+        self.linear = all(map(is_linear, self._laws))
         self.dt = self.last_dt = 0.0
         self.replay = False
         self.blocks = [
@@ -57,13 +70,15 @@ class MaterialPoints:
             self.blocks.append(self._block(cuts.cells[rows].astype(np.int32), phases, *geometry))
 
     def _block(self, cells: Indices, phases: list[int], *geometry: Floats) -> Block:
-        materials = [self.composite.materials[phase] for phase in phases]
+        materials = [self._laws[phase] for phase in phases]
         kind = LinearBlock if all(map(is_linear, materials)) else NonlinearBlock
-        return kind(self.layout, cells, phases, materials, *geometry)
+        weights = self._weights if len(self._weights) == 1 else self._weights[cells]
+        return kind(self.layout, cells, weights, phases, materials, *geometry)
 
-    def virgin(self) -> "MaterialPoints":
-        """Return the same points with no history."""
-        return MaterialPoints(self.composite, self.cuts, self._weights, self.layout.dim)
+    def virgin(self, laws: Sequence[Material] | None = None) -> "MaterialPoints":
+        """Return the same points with no history, and perhaps with other ``laws``."""
+        dim, fbar = self.layout.dim, self.layout.fbar
+        return MaterialPoints(self.composite, self.cuts, self._weights, dim, fbar, laws)
 
     @property
     def stateful(self) -> list[NonlinearBlock]:
@@ -74,19 +89,13 @@ class MaterialPoints:
         """Yield all cells, in chunks of one block."""
         return ((block, part) for block in self.blocks for part in block.parts())
 
-    def weights(self, cells: Indices) -> Floats:
-        """Return the volumes of the points of ``cells``, ``(cells, points)``."""
-        if len(self._weights) == 1:
-            return np.broadcast_to(self._weights, (len(cells), self.layout.points))
-        return self._weights[cells]
-
     def stress(self, block: Block, part: slice, gradient: Floats) -> Floats:
         """Return all components of the stress, and keep the tangent and the trial state."""
         return block.stress(part, gradient, self.last_dt if self.replay else self.dt, self.replay)
 
     def stress_change(self, block: Block, part: slice, change: Floats) -> Floats:
         """Return the active components of the linearised stress."""
-        return multiply(block.tangent(part), change)
+        return block.stress_change(part, change)
 
     def commit(self) -> None:
         """Accept the state of the last evaluation."""
@@ -99,31 +108,25 @@ class MaterialPoints:
         for block in self.stateful:
             block.revert()
 
-    def fractions(self, comm: MPI.Comm, volume: float) -> ByIdentity:
+    def fractions(self, comm: MPI.Comm, volume: float) -> ByIdentity[float]:
         """Return each material's share of ``volume``, summed over all ranks."""
         result = np.zeros(len(self.composite.materials))
         for block in self.blocks:
             if len(block.phases) == 1 and len(self._weights) == 1:
                 result[block.phases] += len(block.cells) * self._weights.sum()
             else:
-                shares = self.weights(block.cells)[..., None] * block.fractions
+                shares = block.weights(slice(None))[..., None] * block.fractions
                 result[block.phases] += shares.sum(axis=(0, 1))
         return ByIdentity(self.composite.materials, (total(comm, result) / volume).tolist())
 
     def tangent_integral(self) -> Floats:
         """Return the integral of the last tangent over this rank, ``(m, m)``."""
         m = len(self.layout.active)
-        result = np.zeros((m, m))
-        for block, part in self.parts():
-            tangent, weights = block.tangent(part), self.weights(block.cells[part])
-            shared = tuple(axis for axis in (0, 1) if tangent.shape[axis] == 1)
-            result += np.tensordot(weights.sum(axis=shared, keepdims=True), tangent, 2)
-        return result
+        return sum((block.tangent_integral() for block in self.blocks), np.zeros((m, m)))
 
     def largest_modulus(self) -> float:
-        """Return the largest diagonal entry of the last tangent on this rank."""
-        diagonals = (np.einsum("cqaa->cqa", block.tangent(slice(None))) for block in self.blocks)
-        return max((float(diagonal.max()) for diagonal in diagonals), default=0.0)
+        """Return the size of the stiffest point's last tangent on this rank."""
+        return max((float(block.tangents.largest.max()) for block in self.blocks), default=0.0)
 
     def inherit(self, old: "MaterialPoints") -> None:
         """Keep the history of each material wherever it still is. Elsewhere it starts virgin."""

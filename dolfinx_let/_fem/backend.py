@@ -1,4 +1,4 @@
-"""The unit cell's equations on any periodic mesh, assembled from UFL."""
+"""The unit cell's equations on any mesh of a box, assembled from UFL."""
 
 from math import prod
 from typing import Any
@@ -11,6 +11,7 @@ from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._composite.composite import Composite
 from dolfinx_let._composite.discretization import Discretization
 from dolfinx_let._composite.points import MaterialPoints
+from dolfinx_let._errors import InputError
 from dolfinx_let._fem.field import MaterialField
 from dolfinx_let._fem.mesh import bounding_box, owned_cells, require_mesh
 from dolfinx_let._fem.periodic import periodic_space
@@ -21,8 +22,16 @@ from dolfinx_let._solvers.newton import Residual
 from dolfinx_let._solvers.options import SolverOptions
 
 
+def _fixed_faces(V: Any, lower: Floats, upper: Floats) -> Any:
+    def on_faces(x: Floats) -> np.ndarray:
+        inside = (x[: len(lower)].T - lower) / (upper - lower)
+        return (np.minimum(inside, 1 - inside) < 1e-7).any(axis=1)
+
+    return fem.dirichletbc(np.zeros(V.value_shape), fem.locate_dofs_geometrical(V, on_faces), V)
+
+
 class MeshBackend:
-    """The unknown is the periodic fluctuation, of the same degree as the mesh.
+    """The unknown is the fluctuation, of the same degree as the mesh.
 
     ``grid`` is the grid that the mesh was made from, if any.
     """
@@ -34,23 +43,28 @@ class MeshBackend:
         composite: Composite,
         discretization: Discretization,
         solver: SolverOptions,
+        boundary: str,
     ) -> None:
         require_mesh(mesh)
         self.comm, self.mesh, self.grid = mesh.comm, mesh, grid
         self.dim = dim = mesh.topology.dim
         lower, upper = bounding_box(mesh)
         # Holes in the mesh are pores, and count towards the volume of the cell.
-        self.volume = prod(upper - lower)
+        self.volume = float(prod(upper - lower))
         self.cell_count = mesh.topology.index_map(dim).size_global
         shape = () if composite._kinematics == CONDUCTION else (dim,)
         self._plain = fem.functionspace(mesh, ("Lagrange", mesh.geometry.cmaps[0].degree, shape))
-        V = periodic_space(self._plain)
+        self._periodic = periodic = boundary == "periodic"
+        V = periodic_space(self._plain) if periodic else self._plain
         u, self._H = fem.Function(V), fem.Constant(mesh, np.zeros((*shape, dim)))
         self._field = field = MaterialField(
-            mesh, composite, self._H + ufl.grad(u), periodic=True, **vars(discretization)
+            mesh, composite, self._H + ufl.grad(u), periodic=periodic, **vars(discretization)
         )
         F = ufl.inner(field.stress, ufl.grad(ufl.TestFunction(V))) * field.dx
-        self._system = system = FormSystem(F, u, (), solver)
+        bcs = [_fixed_faces(V, lower, upper)] if boundary == "displacement" else []
+        if boundary == "traction" and field._volume < (1 - 1e-9) * self.volume:
+            raise InputError("uniform tractions need a mesh that fills its box; mesh holes as Void")
+        self._system = system = FormSystem(F, u, bcs, solver)
         self.size, self.cut = system.size, field._cut
         self.linearize, self.balanced = system.linearize, system.balanced
         self.multiply, self.precondition = system.multiply, system.precondition
@@ -69,7 +83,14 @@ class MeshBackend:
         """Return the nodal forces and the mean stress for the gradient H + ∇u."""
         self._H.value = H.reshape(self._H.ufl_shape)
         residual = self._system.residual(u, linearized)
+        if self._periodic and self.cell_count == 1 and self._plain.ufl_element().degree == 1:
+            residual.values[:] = 0  # All forces act on one node, and cancel.
         return residual, self._system.summaries[0].mean * self._field._volume / self.volume
+
+    def uniform_forces(self, stress: Floats) -> Floats:
+        """Return the nodal forces of a uniform stress."""
+        self._field._stress_rows[:] = stress
+        return self._system._assemble()
 
     def locate(self, u: Floats, H: Floats) -> None:
         """Choose the field that ``sample``, ``corner_values`` and ``displacement`` read."""
@@ -85,12 +106,12 @@ class MeshBackend:
         return gradient, x, cells
 
     def corner_values(self) -> tuple[Indices, Floats]:
-        """Return the grid indices of this rank's cells' nodes, and the fluctuation there."""
+        """Return the grid indices of this rank's cells' nodes, and the displacement there."""
         assert self.grid is not None
         nodes = np.unique(self._plain.dofmap.list[owned_cells(self.mesh)])
         x = self._plain.tabulate_dof_coordinates()[nodes, : self.dim]
         index = np.round((x - self.grid.origin) / self.grid.spacing).astype(int)
-        return index, self._fluctuation()[nodes]
+        return index, self.displacement().x.array.reshape(-1, self._plain.dofmap.bs)[nodes]
 
     def displacement(self) -> Any:
         """Return H·x + u as a Function on the ordinary space."""

@@ -52,9 +52,13 @@ def rows_of(function: Any) -> Floats:
     return function.x.array.reshape(len(dofs.list), dofs.list.shape[1], dofs.bs)
 
 
-def _default_degree(domain: Any, gradient: Any, method: str) -> int:
+def _element_degree(gradient: Any) -> int:
     elements = [c.ufl_element() for c in ufl.algorithms.extract_coefficients(gradient)]
-    degree = max([1] + [element.embedded_subdegree or 1 for element in elements])
+    return max([1] + [element.embedded_subdegree or 1 for element in elements])
+
+
+def _default_degree(domain: Any, gradient: Any, method: str) -> int:
+    degree = _element_degree(gradient)
     if not domain.ufl_cell().is_simplex:
         return 2 * degree
     # One point integrates a linear simplex, but would make GPLA the same as ELA.
@@ -68,8 +72,12 @@ class MaterialField:
         mesh: A DOLFINx mesh of quadrilaterals, hexahedra, triangles or tetrahedra.
         composite: A ``Composite``, or a single material.
         gradient: The displacement gradient as a UFL expression, usually ``ufl.grad(u)``. A 2×2
-            gradient means plane strain.
+            gradient means plane strain. For conductors it is the gradient of a scalar.
         method: ``"let"``, ``"ela"`` or ``"gpla"``.
+        fractions: ``"nodal"`` for the paper's formula, or ``"exact"`` for the true volumes.
+        integration: ``"full"``, or ``"reduced"`` to put nearly all weight on the cell's centre.
+        center_weight: That weight; by default 0.99.
+        fbar: Whether to use F-bar, or B-bar at small strain, against volumetric locking.
         quadrature_degree: By default, the usual full rule for the element in ``gradient``.
         periodic: Whether the mesh is a unit cell, which shapes leave and re-enter.
 
@@ -88,12 +96,17 @@ class MaterialField:
         gradient: Any,
         *,
         method: str = "let",
+        fractions: str = "nodal",
+        integration: str = "full",
+        center_weight: float | None = None,
+        fbar: bool = False,
         quadrature_degree: int | None = None,
         periodic: bool = False,
     ) -> None:
         require_mesh(mesh)
         composite = require_composite(composite)
-        self._mesh, self._gradient, self._options = mesh, gradient, Discretization(method)
+        self._mesh, self._gradient = mesh, gradient
+        self._options = Discretization(method, fractions, integration, center_weight, fbar)
         dim, shape = mesh.topology.dim, getattr(gradient, "ufl_shape", None)
         shapes = [(n,) * len(SHAPES[composite._kinematics]) for n in range(dim, 4)]
         if shape not in shapes:
@@ -104,7 +117,10 @@ class MaterialField:
         if quadrature_degree is None:
             quadrature_degree = _default_degree(mesh, gradient, method)
         degree = count("quadrature_degree", quadrature_degree)
-        self._element = element = make_element(mesh.topology.cell_name(), degree)
+        share = self._options.central_share
+        if share and _element_degree(gradient) > 1:
+            raise InputError("reduced integration is for first-order elements only")
+        self._element = element = make_element(mesh.topology.cell_name(), degree, share)
         self._cells = mesh_cells(mesh, element, periodic)
         rule = {"quadrature_points": element.points, "quadrature_weights": element.weights}
         self.dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_rule": "custom", **rule})
@@ -177,7 +193,8 @@ class MaterialField:
         comm, read = self._mesh.comm, partial(from_mesh, self._mesh, self._element)
         cuts = cut(comm, composite, self._cells, self._options, read)
         with collective(comm):
-            return MaterialPoints(composite, cuts, self._weights, self._gradient.ufl_shape[0])
+            dim = self._gradient.ufl_shape[0]
+            return MaterialPoints(composite, cuts, self._weights, dim, self._options.fbar)
 
     def _use(self, points: MaterialPoints) -> None:
         self._points, cuts = points, points.cuts
@@ -206,7 +223,7 @@ class MaterialField:
         """Fill the stress from the gradient; if ``linearized``, with the last tangent alone."""
         points, comm = self._points, self._mesh.comm
         layout = points.layout
-        sums = np.zeros(prod(layout.shape) + 2)
+        sums: Floats = np.zeros(prod(layout.shape) + 2)
         with collective(comm):
             for block, part in points.parts():
                 cells = block.cells[part]
@@ -226,15 +243,18 @@ class MaterialField:
     def _fill_tangent(self) -> None:
         rows = rows_of(self._tangent)
         for block, part in self._points.parts():
-            tangent = block.tangent(part)
+            tangent = block.tangents.matrices(part)
             rows[block.cells[part]] = tangent.reshape(*tangent.shape[:2], -1)
 
-    def _stress_change(self, u: Any, du: Any) -> Any:
-        """Return the derivative of the stress in the direction ``du``, as a UFL expression."""
-        shape = self._gradient.ufl_shape
+    def _gradient_change(self, u: Any, du: Any) -> Any:
+        """Return the derivative of the gradient in the direction ``du``, as a flat UFL vector."""
         change = ufl.algorithms.expand_derivatives(ufl.derivative(self._gradient, u, du))
-        flat = self._tangent * ufl.as_vector([change[index] for index in np.ndindex(shape)])
-        components = np.empty(prod(shape), dtype=object)
+        return ufl.as_vector([change[index] for index in np.ndindex(self._gradient.ufl_shape)])
+
+    def _form_change(self, F: Any, flat: Any) -> Any:
+        """Return the change in the form ``F`` for a change in the stress, given flat."""
+        components = np.empty(flat.ufl_shape, dtype=object)
         for a in range(len(components)):
             components[a] = flat[a]
-        return ufl.as_tensor(components.reshape(shape).tolist())
+        change = ufl.as_tensor(components.reshape(self._gradient.ufl_shape).tolist())
+        return ufl.algorithms.expand_derivatives(ufl.derivative(F, self.stress, change))

@@ -12,6 +12,7 @@ from dolfinx.fem import petsc
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import InputError
+from dolfinx_let._fem.coupling import CellCoupling
 from dolfinx_let._fem.field import MaterialField, Stress, Summary
 from dolfinx_let._fem.mesh import bounding_box
 from dolfinx_let._parallel import total
@@ -81,11 +82,16 @@ class FormSystem:
         du = ufl.TrialFunction(V)
         J = ufl.derivative(F, u, du)
         for field in self.fields:
-            J += ufl.derivative(F, field.stress, field._stress_change(u, du))
+            J += field._form_change(F, field._tangent * field._gradient_change(u, du))
         J = ufl.algorithms.expand_derivatives(J)
         varying = [c for c in J.coefficients() if c is u or isinstance(c, Stress)]
         self._linear_form = not varying
         self._F, self._J = fem.form(F), fem.form(J)
+        self._couplings = [
+            CellCoupling(field, F, u, self._bcs)
+            for field in self.fields
+            if field._points.layout.fbar
+        ]
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
         self._matrix = petsc.create_matrix(self._J)
         dim = V.mesh.topology.dim
@@ -158,6 +164,8 @@ class FormSystem:
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._J, self._bcs, diag=0.0)
         self._matrix.assemble()
+        for coupling in self._couplings:
+            coupling.add_to(self._matrix)
         self._diagonal = self.solver.refresh()
         self._is_assembled = True
 
@@ -173,6 +181,6 @@ class FormSystem:
         def lift() -> tuple[Floats, Floats]:
             self._vector.array[:] = 0
             fem.apply_lifting(self._vector.array, [self._J], [self._bcs], [self.u.x.array], -1.0)
-            return target[: self.size], self._owned()
+            return target[: self.size], sum((c.lifted() for c in self._couplings), self._owned())
 
         return lift

@@ -47,14 +47,17 @@ class Cells(Protocol):
 
 
 class GridCells:
-    """A block of a periodic grid, with the cells numbered in C order."""
+    """A block of a grid, with the cells numbered in C order."""
 
-    def __init__(self, grid: Grid, ranges: Sequence[range], element: Element) -> None:
+    def __init__(
+        self, grid: Grid, ranges: Sequence[range], element: Element, periodic: bool = True
+    ) -> None:
         self.grid, self.ranges, self.element = grid, ranges, element
         self.shape = tuple(map(len, ranges))
         self.count = prod(self.shape)
         reach = float(np.linalg.norm(grid.spacing))
-        self.lattice: Lattice | None = Lattice(np.array(grid.origin), np.array(grid.size), reach)
+        lattice = Lattice(np.array(grid.origin), np.array(grid.size), reach)
+        self.lattice = lattice if periodic else None
 
     def patches(self, bounds: Bounds | None = None) -> Iterator[Patch]:
         """Yield slabs of the cells that meet a box or its periodic images."""

@@ -47,19 +47,26 @@ class Element:
 
 
 @cache
-def make_element(name: str, quadrature_degree: int = 2) -> Element:
-    """Tabulate the cell type ``name`` with Basix's rule of the given degree."""
+def make_element(name: str, quadrature_degree: int = 2, center_weight: float = 0.0) -> Element:
+    """Tabulate the cell type ``name`` with Basix's rule of the given degree.
+
+    With a ``center_weight``, the centre of a quadrilateral or hexahedron is one more point, and
+    carries that share of the weight. A linear simplex has no hourglass modes, and keeps its rule.
+    """
     if name not in _SIMPLICES + _BOXES:
         raise InputError(f"cells must be one of {', '.join(_SIMPLICES + _BOXES)}, not {name}")
     cell = basix.CellType[name]
     corners = basix.geometry(cell)
     points, weights = basix.make_quadrature(cell, quadrature_degree)
+    if center_weight and name in _BOXES:
+        points = np.vstack([points, corners.mean(axis=0)])
+        weights = np.append((1 - center_weight) * weights, center_weight)
     lagrange = basix.create_element(basix.ElementFamily.P, cell, 1)
     table = lagrange.tabulate(1, np.vstack([points, corners.mean(axis=0)]))[..., 0]
     gradients = np.moveaxis(table[1:], 0, -1)
     return Element(name, corners, points, weights, table[0, :-1], gradients[:-1], gradients[-1])
 
 
-def box_element(dim: int) -> Element:
+def box_element(dim: int, center_weight: float = 0.0) -> Element:
     """Return the quadrilateral or hexahedron with the 2×2(×2) Gauss rule."""
-    return make_element(_BOXES[dim - 2])
+    return make_element(_BOXES[dim - 2], 2, center_weight)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, count, freeze, lengths, point
+from dolfinx_let._arrays import Floats, count, each_axis, freeze, lengths, point
 from dolfinx_let._errors import InputError
 
 
@@ -26,7 +26,7 @@ class Grid:
     def __post_init__(self) -> None:
         size = lengths("size", self.size)
         dim = len(size)
-        cells = self.cells if np.iterable(self.cells) else [self.cells] * dim
+        cells = each_axis(self.cells, dim)
         if len(cells) != dim:
             raise InputError(f"size has {dim} numbers but cells has {len(cells)}")
         origin = np.zeros(dim) if self.origin is None else point("origin", self.origin, dim)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dolfinx_let._arrays import Floats, count, lengths, point
+from dolfinx_let._arrays import Floats, count, each_axis, lengths, point
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.grid import Grid
 
@@ -52,8 +52,7 @@ class Image:
             raise InputError(f"an image's labels must be numbers or booleans, not {labels.dtype}")
         order = axis_order(axes, dim)
         self.labels: np.ndarray = labels.transpose([order.index(axis) for axis in "xyz"[:dim]])
-        size = voxel_size if np.iterable(voxel_size) else [voxel_size] * dim
-        self.voxel_size: Floats = lengths("voxel_size", size, dim)
+        self.voxel_size: Floats = lengths("voxel_size", each_axis(voxel_size, dim), dim)
         self.origin: Floats = np.zeros(dim) if origin is None else point("origin", origin, dim)
 
     def grid(self, coarsen: Any = 1) -> Grid:
@@ -64,7 +63,7 @@ class Image:
                 the cells are slightly smaller and share the voxels on their faces.
         """
         shape = self.labels.shape
-        factors = coarsen if np.iterable(coarsen) else [coarsen] * len(shape)
+        factors = each_axis(coarsen, len(shape))
         if len(factors) != len(shape):
             raise InputError(f"coarsen must be 1 or {len(shape)} numbers, not {coarsen!r}")
         cells = [-(-n // count("coarsen", c)) for n, c in zip(shape, factors, strict=True)]

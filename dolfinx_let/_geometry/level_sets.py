@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_let._arrays import EPS, Floats, Indices, Mask
 from dolfinx_let._errors import InputError
+from dolfinx_let._geometry import exact
 from dolfinx_let._geometry.cells import Cells, Patch
 from dolfinx_let._geometry.cuts import SLIVER, unit_normals
 from dolfinx_let._geometry.element import Element
@@ -87,7 +88,35 @@ def _sample(region: Region, cells: Cells) -> Iterator[tuple[Patch, Floats]]:
         yield patch, phi
 
 
-def _layer_fractions(layer: Layer, patch: Patch, element: Element) -> Floats:
+def _true_cover(
+    field: exact.Field, phi: Floats, patch: Patch, element: Element
+) -> tuple[Floats, Floats]:
+    """Return the true fraction of each cell of a patch, and the normals where it is cut."""
+    corners = patch.x[:, patch.corners]
+    basis = np.full((len(phi), 1, phi.shape[1]), 1 / len(phi))
+    center = field(np.arange(phi.shape[1]), basis, corners.mean(axis=1, keepdims=True))[0]
+    near = np.flatnonzero(exact.is_near(phi, center))
+    fraction, normal = 1.0 * (center < 0), np.zeros((len(center), element.dim))
+    if near.size:
+        fraction[near], normal[near] = exact.integrate(
+            lambda cell, basis, x: field(near[cell], basis, x), corners[..., near], element
+        )
+    return fraction, normal
+
+
+def _interpolated(phi: Floats) -> exact.Field:
+    return lambda cell, basis, x: np.einsum("an,apn->pn", phi[:, cell], basis)
+
+
+def _evaluated(shape: Shape) -> exact.Field:
+    def field(cell: Indices, basis: Floats, x: Floats) -> Floats:
+        phi = shape._level_set(x.reshape(3, -1)).reshape(x.shape[1:])
+        return _snap(phi, x) if shape._is_distance() else phi
+
+    return field
+
+
+def _layer_fractions(layer: Layer, patch: Patch, element: Element, true: bool) -> Floats:
     """Give each face of a layer its own level set, so that both may cut one cell."""
     heights = layer._heights(patch.x)[patch.corners]
     middles = np.zeros(1)
@@ -97,23 +126,33 @@ def _layer_fractions(layer: Layer, patch: Patch, element: Element) -> Floats:
         middles = layer.spacing * np.arange(-images, images + 1)
 
     def below(height: float) -> Floats:
-        return inside_fraction(_snap(heights - height, patch.x), element)
+        phi = _snap(heights - height, patch.x)
+        if true:
+            return _true_cover(_interpolated(phi), phi, patch, element)[0]
+        return inside_fraction(phi, element)
 
     half = layer.thickness / 2
     return np.sum([below(middle + half) - below(middle - half) for middle in middles], axis=0)
 
 
-def cover(region: Region, cells: Cells) -> Iterator[Cover]:
-    """Yield, patch by patch, how a region covers the cells."""
+def cover(region: Region, cells: Cells, true: bool) -> Iterator[Cover]:
+    """Yield, patch by patch, how a region covers the cells: by its ``true`` volume, or nodally."""
     region, element = _on_cells(region, cells), cells.element
     for patch, phi in _sample(region, cells):
+        normal = None
         if isinstance(region, Layer):
-            fraction = _layer_fractions(region, patch, element)
+            fraction = _layer_fractions(region, patch, element, true)
+        elif true:
+            field = _evaluated(region) if isinstance(region, Shape) else _interpolated(phi)
+            fraction, normal = _true_cover(field, phi, patch, element)
         else:
             fraction = inside_fraction(phi, element)
         filled = fraction >= 1 - SLIVER
         cut = (fraction > SLIVER) & ~filled
-        normal = center_normals(phi[:, cut], patch.x[:, patch.corners[:, cut]], element)
+        if normal is None:
+            normal = center_normals(phi[:, cut], patch.x[:, patch.corners[:, cut]], element)
+        else:
+            normal = normal[cut]
         if isinstance(region, Layer):
             # Where both faces cut a cell the gradient is unreliable, so it gives only the sign.
             normal = np.where(normal @ region.normal < 0, -1, 1)[:, None] * region.normal

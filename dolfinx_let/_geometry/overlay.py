@@ -1,25 +1,17 @@
 """Several regions laid over one another, each covering those before it."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, Mask
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import within
 from dolfinx_let._geometry.cells import Cells
 from dolfinx_let._geometry.cuts import SLIVER, Cuts, Parts, runs, unit_normals
 from dolfinx_let._geometry.level_sets import Region, contains, cover
 
-Inclusions = Sequence[tuple[Region, int]]
-
-
-@contextmanager
-def _blaming(index: int) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"shape {index + 1}: {error}") from None
+# Regions, each with its phase and the name that errors call it by.
+Inclusions = Sequence[tuple[Region, int, str]]
 
 
 def overlay_points(inclusions: Inclusions, cells: Cells, basis: Floats) -> tuple[Cuts, Mask]:
@@ -35,23 +27,23 @@ def overlay_points(inclusions: Inclusions, cells: Cells, basis: Floats) -> tuple
     """
     phases = np.zeros((cells.count, len(basis)), dtype=np.int32)
     found = np.zeros(len(inclusions), dtype=bool)
-    for index, (region, phase) in enumerate(inclusions):
-        with _blaming(index):
+    for index, (region, phase, name) in enumerate(inclusions):
+        with within(name):
             for near, inside in contains(region, cells, basis):
                 phases[near] = np.where(inside, phase, phases[near])
                 found[index] |= inside.any()
     return Cuts.from_points(phases, cells.element.dim), found
 
 
-def overlay_laminates(inclusions: Inclusions, cells: Cells) -> tuple[Cuts, Mask]:
+def overlay_laminates(inclusions: Inclusions, cells: Cells, true: bool) -> tuple[Cuts, Mask]:
     """Divide cells among regions and phase 0. Also return whether each region was found."""
     base = np.zeros(cells.count, dtype=np.int32)
     filled_by = np.full(cells.count, -1, dtype=np.int32)
     found = np.zeros(len(inclusions), dtype=bool)
     pieces, owners = [], [np.zeros(0, int)]
-    for index, (region, phase) in enumerate(inclusions):
-        with _blaming(index):
-            for filled, cut, fraction, normal in cover(region, cells):
+    for index, (region, phase, name) in enumerate(inclusions):
+        with within(name):
+            for filled, cut, fraction, normal in cover(region, cells, true):
                 base[filled], filled_by[filled] = phase, index
                 pieces.append(Parts(cut, np.full(len(cut), phase), fraction, normal))
                 owners.append(np.full(len(cut), index))
@@ -84,7 +76,10 @@ def _overlap(a: Floats, b: Floats, cosine: Floats) -> Floats:
     This is exact when they are nested (cosine 1), facing (−1), or across different axes (0).
     """
     parallel = np.where(cosine > 0, np.minimum(a, b), np.maximum(a + b - 1, 0))
-    return a * b + np.abs(cosine) * (parallel - a * b)
+    # Tilting one plane matters in proportion to the angle, but only once the two cross in the cell.
+    cosine, gap = np.minimum(np.abs(cosine), 1), np.abs(np.where(cosine > 0, a - b, a + b - 1))
+    wedge = np.arccos(cosine) / (np.pi / 2) * (parallel - a * b)
+    return parallel - wedge * np.maximum(1 - cosine * gap / (4 * np.abs(wedge) + 1e-300), 0) ** 2
 
 
 def _visible(parts: Parts) -> Parts:

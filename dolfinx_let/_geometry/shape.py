@@ -74,6 +74,10 @@ class Shape:
         """Return the corners of a box that holds the shape. They may be infinite."""
         return np.full(dim, -np.inf), np.full(dim, np.inf)
 
+    def _parts(self) -> list["Shape"]:
+        """Return the shapes that make up this one, each with a level set of its own."""
+        return [self]
+
     def _is_distance(self) -> bool:
         """Return whether φ is a length, so that its round-off is that of the coordinates."""
         return True

@@ -1,6 +1,7 @@
 """The unit cell's equations on a uniform grid, with no assembled matrix."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from math import prod
 
 from mpi4py import MPI
@@ -11,6 +12,7 @@ from dolfinx_let._arrays import Floats, Indices, chunks
 from dolfinx_let._composite.blocks import Block, LinearBlock
 from dolfinx_let._composite.composite import Composite
 from dolfinx_let._composite.discretization import Discretization, cut
+from dolfinx_let._composite.fbar import FBar
 from dolfinx_let._composite.points import MaterialPoints
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cells import GridCells
@@ -19,7 +21,7 @@ from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._grid.kernels import gather, scatter
 from dolfinx_let._grid.partition import Partition
 from dolfinx_let._grid.preconditioner import FourierPreconditioner
-from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN
+from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, SMALL_STRAIN
 from dolfinx_let._parallel import collective, total
 from dolfinx_let._solvers.newton import Residual
 from dolfinx_let._solvers.options import SolverOptions
@@ -41,6 +43,7 @@ class GridBackend:
         composite: Composite,
         discretization: Discretization,
         solver: SolverOptions,
+        boundary: str,
     ) -> None:
         if ignored := solver.for_petsc(krylov=False):
             raise InputError(
@@ -51,9 +54,13 @@ class GridBackend:
         self.dim = dim = len(grid.cells)
         self.volume, self.cell_count = prod(grid.size), prod(grid.cells)
         self.components = c = 1 if composite._kinematics == CONDUCTION else dim
-        self.partition = Partition(comm, grid.cells)
-        self._element = element = box_element(dim)
-        self._cells = GridCells(grid, self.partition.ranges, element)
+        self._boundary = boundary
+        # Free faces are those of a periodic grid with one more layer of cells, left empty.
+        self.partition = Partition(comm, [n + (boundary == "traction") for n in grid.cells])
+        nodes = self.partition.ranges
+        ranges = [range(r.start, min(r.stop, n)) for r, n in zip(nodes, grid.cells, strict=True)]
+        self._element = element = box_element(dim, discretization.central_share)
+        self._cells = GridCells(grid, ranges, element, boundary == "periodic")
         self.size = prod(self.partition.local_shape) * c
 
         self._u, self._f = self.partition.padded(c), self.partition.padded(c)
@@ -75,7 +82,9 @@ class GridBackend:
         """Return the virgin material points of a composite."""
         cuts = cut(self.comm, composite, self._cells, self._discretization)
         with collective(self.comm):
-            return MaterialPoints(composite, cuts, self._weights, self.dim)
+            return MaterialPoints(
+                composite, cuts, self._weights, self.dim, self._discretization.fbar
+            )
 
     def use(self, points: MaterialPoints) -> None:
         """Solve with these material points from now on."""
@@ -94,12 +103,12 @@ class GridBackend:
         """Return the nodal forces and the mean stress for the gradient H + ∇u."""
         forces, layout = np.empty(self.size), self.points.layout
         self.partition.pad(u, self._u)
-        sums = np.zeros(prod(layout.shape) + 2)
+        sums: Floats = np.zeros(prod(layout.shape) + 2)
         with collective(self.comm):
             for cell_forces, stress in self._sweep(H, linearized):
                 sums[-1] += np.vdot(cell_forces, cell_forces)
                 sums[layout.active if linearized else slice(-2)] += stress
-        self.partition.fold(self._f, forces)
+        self._fold(forces)
         sums[-2] = u @ u
         sums = total(self.comm, sums)
 
@@ -138,15 +147,42 @@ class GridBackend:
                     scatter(forces, first[part], self._offsets, f)
                     yield forces, integral
 
+    def _fold(self, forces: Floats) -> None:
+        self.partition.fold(self._f, forces)
+        if self._boundary == "displacement":
+            nodal = forces.reshape(*self.partition.local_shape, self.components)
+            for axis, nodes in enumerate(self.partition.ranges):
+                if 0 in nodes:
+                    np.moveaxis(nodal, axis, 0)[0] = 0
+
+    def uniform_forces(self, stress: Floats) -> Floats:
+        """Return the nodal forces of a uniform stress."""
+        cell_forces = np.tile(stress, (_CELLS_IN_CHUNK, self.points.layout.points)) @ self._Bw
+        self._f[:] = 0
+        for first in self._first.values():
+            for part in chunks(len(first), _CELLS_IN_CHUNK):
+                scatter(cell_forces, first[part], self._offsets, self._f.ravel())
+        forces = np.empty(self.size)
+        self._fold(forces)
+        return forces
+
     def linearize(self) -> None:
-        """Build the preconditioner from the first tangent, which is that of the virgin cell."""
+        """Take the mean tangent as the preconditioner's medium, as long as that is stable."""
+        if self._preconditioner is not None and self.points.linear:
+            return
+        mean = total(self.comm, self.points.tangent_integral()) / self.volume
+        layout = self.points.layout
+        unit = self._B.reshape(len(self._B), layout.points, -1)
+        if layout.fbar:
+            shares = self._weights / self._weights.sum()
+            unit = FBar(replace(layout, kinematics=SMALL_STRAIN), unit, shares).gradient
+        stresses = self._weights[..., None] * unit @ (mean + mean.T) / 2
+        matrix = np.tensordot(stresses, unit, ((1, 2), (1, 2)))
         if self._preconditioner is None:
-            mean = total(self.comm, self.points.tangent_integral()) / self.volume
-            stresses = self._B.reshape(len(self._B), -1, len(mean)) @ (mean + mean.T) / 2
-            matrix = stresses.reshape(self._B.shape) @ self._Bw
             self._preconditioner = FourierPreconditioner(
-                self.partition, self._element.corners, matrix
+                self.partition, self._element.corners, self._boundary
             )
+        self._preconditioner.update(matrix)
 
     def multiply(self, du: Floats, out: Floats) -> None:
         """Apply the tangent stiffness."""
@@ -165,7 +201,7 @@ class GridBackend:
                 else:
                     forces = U @ matrix
                 scatter(forces, first[part], self._offsets, f)
-        self.partition.fold(self._f, out)
+        self._fold(out)
 
     def precondition(self, r: Floats, out: Floats) -> None:
         """Apply the inverse of the homogeneous stiffness."""
@@ -174,9 +210,11 @@ class GridBackend:
 
     def balanced(self, r: Floats) -> Floats:
         """Remove the net force, which is round-off."""
+        if self._boundary == "displacement":
+            return r
         nodal = r.reshape(-1, self.components)
         net = total(self.comm, np.ones(len(nodal)) @ nodal)
-        return (nodal - net / self.cell_count).ravel()
+        return (nodal - net / prod(self.partition.shape)).ravel()
 
     def locate(self, u: Floats, H: Floats) -> None:
         """Choose the field that ``sample`` and ``corner_values`` read."""
@@ -192,10 +230,12 @@ class GridBackend:
         return gradient, x, np.ravel_multi_index(tuple(index.T), self.grid.cells)
 
     def corner_values(self) -> tuple[Indices, Floats]:
-        """Return the grid indices of this rank's cells' nodes, and the fluctuation there."""
+        """Return the grid indices of this rank's cells' nodes, and the displacement there."""
         shape = [n + 1 if self._cells.count else 0 for n in self._cells.shape]
-        index = np.indices(shape).reshape(self.dim, -1).T + [r.start for r in self._cells.ranges]
-        return index, self._u[tuple(map(slice, shape))].reshape(-1, self.components)
+        index = np.argwhere(np.ones(shape, bool)) + np.array([r.start for r in self._cells.ranges])
+        u = self._u[tuple(map(slice, shape))].reshape(-1, self.components)
+        x = self.grid.origin + index * self.grid.spacing
+        return index, u + x @ self._H.reshape(-1, self.dim).T
 
     def _gather(self, local: tuple[Indices, ...]) -> Floats:
         first = np.ravel_multi_index(local, self._u.shape[:-1]) * self.components

@@ -1,5 +1,7 @@
 """The exact inverse of a homogeneous stiffness, which is one small matrix for each frequency."""
 
+from mpi4py import MPI
+
 import numpy as np
 from numba import njit
 
@@ -9,11 +11,13 @@ from dolfinx_let._grid.transform import Transform
 
 
 @njit(cache=True, error_model="numpy")
-def _invert(matrices: Floats) -> None:
-    """Invert positive definite matrices in place. A zero matrix stays zero."""
+def _invert(matrices: Floats) -> bool:
+    """Invert matrices in place, and return whether all were positive. A zero matrix stays zero."""
+    positive = True
     for A in matrices:
         for i in range(len(A)):
-            pivot = 1 / A[i, i] if A[i, i] > 0 else 0.0
+            positive &= A[i, i] >= 0
+            pivot = 1 / A[i, i] if A[i, i] != 0 else 0.0
             A[i, i] = 1
             for k in range(len(A)):
                 A[i, k] *= pivot
@@ -23,6 +27,7 @@ def _invert(matrices: Floats) -> None:
                     A[j, i] = 0
                     for k in range(len(A)):
                         A[j, k] -= factor * A[i, k]
+    return positive
 
 
 @njit(cache=True, fastmath=True)
@@ -46,36 +51,52 @@ def _apply(matrices: Floats, data: Floats) -> None:
 class FourierPreconditioner:
     """Inverts the stiffness of a grid whose cells all have the same matrix.
 
+    On a periodic grid this is exact. With fixed or free faces the terms that couple different
+    components have no such inverse and are left out, which costs a factor that does not grow with
+    the grid.
+
     Args:
         partition: The grid's nodes.
         corners: The offsets of a cell's corners, ``(corners, dim)``.
-        matrix: The symmetric cell matrix, ordered by corner and then by component.
+        boundary: What holds on the faces.
     """
 
-    def __init__(self, partition: Partition, corners: Floats, matrix: Floats) -> None:
-        self._transform = Transform(partition)
-        n, dim = corners.shape
+    def __init__(self, partition: Partition, corners: Floats, boundary: str) -> None:
+        self._partition, self._corners, self._periodic = partition, corners, boundary == "periodic"
+        self._transform = Transform(partition, boundary)
+        self._inverse: Floats | None = None
+
+    def update(self, matrix: Floats) -> None:
+        """Take a symmetric cell matrix, ordered by corner and component, unless it is unstable."""
+        n, dim = self._corners.shape
         c = len(matrix) // n
-        self._shape = (*partition.local_shape, c)
         stencil = np.zeros((3,) * dim + (c, c))
-        for a, b in np.ndindex(n, n):
-            offset = (corners[b] - corners[a] + 1).astype(int)
-            stencil[tuple(offset)] += matrix.reshape(n, c, n, c)[a, :, b]
+        offsets = (self._corners[None] - self._corners[:, None] + 1).astype(int)
+        np.add.at(
+            stencil, tuple(np.moveaxis(offsets, 2, 0)), matrix.reshape(n, c, n, c).swapaxes(1, 2)
+        )
 
         # The symbol Σ K(d) exp(i k·d) is real, because the stencil is symmetric about its centre.
-        first, *others = (np.exp(1j * np.outer(k, [-1, 0, 1])) for k in self._transform.frequencies)
-        partial = stencil.astype(complex)
-        for axis, waves in enumerate(others, 1):
-            partial = np.moveaxis(np.tensordot(waves, partial, (1, axis)), 0, axis)
-        factors = np.hstack([first.real, -first.imag])
-        self._inverse = np.tensordot(factors, np.concatenate([partial.real, partial.imag]), 1)
-        if all(k.size and k[0] == 0 for k in self._transform.frequencies):
-            self._inverse[(0,) * dim] = 0
-        self._inverse = self._inverse.reshape(-1, c, c)
-        _invert(self._inverse)
+        frequencies = self._transform.frequencies
+        waves = [np.exp(1j * np.outer(k, [-1, 0, 1])) for k in frequencies]
+        if not self._periodic:
+            stencil, waves = stencil * np.eye(c), [wave.real for wave in waves]
+        partial: np.ndarray = stencil
+        for axis, wave in enumerate(waves[1:], 1):
+            partial = np.moveaxis(np.tensordot(wave, partial, (1, axis)), 0, axis)
+        factors = np.hstack([waves[0].real, -waves[0].imag])
+        symbol = np.tensordot(factors, np.concatenate([partial.real, partial.imag]), 1)
+        if all(k.size and k[0] == 0 for k in frequencies):
+            symbol[(0,) * dim] = 0
+        symbol = symbol.reshape(-1, c, c)
+        if self._partition.comm.allreduce(_invert(symbol), MPI.LAND) or self._inverse is None:
+            self._inverse = symbol
 
     def __call__(self, r: Floats, out: Floats) -> None:
-        """Write into ``out`` the displacement of zero mean that the forces ``r`` cause."""
-        data = np.ascontiguousarray(self._transform.forward(r.reshape(self._shape)))
-        _apply(self._inverse, data.view(np.float64).reshape(-1, self._shape[-1], 2))
-        out.reshape(self._shape)[...] = self._transform.backward(data)
+        """Write into ``out`` the displacement that the forces ``r`` cause."""
+        assert self._inverse is not None
+        c = self._inverse.shape[1]
+        shape = (*self._partition.local_shape, c)
+        data = np.ascontiguousarray(self._transform.forward(r.reshape(shape)))
+        _apply(self._inverse, data.view(np.float64).reshape(-1, c, 1 + self._periodic))
+        out.reshape(shape)[...] = self._transform.backward(data)

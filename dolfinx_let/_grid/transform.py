@@ -28,7 +28,7 @@ def _exchange(line: MPI.Comm, data: np.ndarray, join: int, length: int, split: i
                 types[rank] = base.Create_subarray(array.shape, sizes, starts).Commit()
                 created.append(types[rank])
         messages.append((array, counts, [0] * line.size, types))
-    line.Alltoallw(*messages)  # type: ignore[arg-type]
+    line.Alltoallw(*messages)
     for datatype in created:
         datatype.Free()
     return result
@@ -37,31 +37,54 @@ def _exchange(line: MPI.Comm, data: np.ndarray, join: int, length: int, split: i
 class Transform:
     """Transforms one axis at a time, and turns the blocks in between to make that axis whole.
 
+    A periodic grid takes the Fourier transform. One with fixed faces takes the sine transform of
+    its inner nodes, and one with free faces the cosine transform.
+
     Attributes:
         frequencies: This rank's wave numbers along each axis, in radians for each cell.
     """
 
-    def __init__(self, partition: Partition) -> None:
-        self._partition = partition
-        shape = partition.shape
-        self._lengths = (*shape[:-1], shape[-1] // 2 + 1)
+    def __init__(self, partition: Partition, boundary: str) -> None:
+        self._partition, self._boundary = partition, boundary
+        shape, periodic = partition.shape, boundary == "periodic"
+        self._lengths = (*shape[:-1], shape[-1] // 2 + 1) if periodic else shape
         split = zip(self._lengths[1:], partition.lines, strict=True)
         ranges = [range(shape[0])] + [share(n, line.size, line.rank) for n, line in split]
-        self.frequencies = [2 * np.pi * np.array(r) / n for r, n in zip(ranges, shape, strict=True)]
+        periods = [n if periodic else 2 * (n - (boundary == "traction")) for n in shape]
+        self.frequencies = [
+            2 * np.pi * np.array(r) / n for r, n in zip(ranges, periods, strict=True)
+        ]
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        """Transform this rank's ``values``, shaped ``(*local_shape, components)``."""
+        """Transform this rank's forces, shaped ``(*local_shape, components)``."""
         lines = self._partition.lines
-        data = fft.rfft(values, axis=len(lines))
+        data = self._along(values, len(lines), forward=True)
         for axis in reversed(range(len(lines))):
             data = _exchange(lines[axis], data, axis, self._lengths[axis], axis + 1)
-            data = fft.fft(data, axis=axis, overwrite_x=True)
+            data = self._along(data, axis, forward=True)
         return data
 
     def backward(self, data: np.ndarray) -> np.ndarray:
-        """Undo ``forward``. This overwrites ``data``."""
+        """Transform displacements back. This overwrites ``data``."""
         lines = self._partition.lines
         for axis, line in enumerate(lines):
-            data = fft.ifft(data, axis=axis, overwrite_x=True)
+            data = self._along(data, axis, forward=False)
             data = _exchange(line, data, axis + 1, self._lengths[axis + 1], axis)
-        return fft.irfft(data, self._partition.shape[-1], axis=len(lines), overwrite_x=True)
+        return self._along(data, len(lines), forward=False)
+
+    def _along(self, data: np.ndarray, axis: int, forward: bool) -> np.ndarray:
+        n, last = self._partition.shape[axis], axis == len(self._partition.lines)
+        if self._boundary == "periodic":
+            if last:
+                return fft.rfft(data, axis=axis) if forward else fft.irfft(data, n, axis)
+            return (fft.fft if forward else fft.ifft)(data, axis=axis, overwrite_x=True)
+        result = data.copy()
+        layers = np.moveaxis(result, axis, 0)
+        if self._boundary == "traction":
+            if forward:
+                layers[[0, -1]] *= 2  # A node on a face has half the cells of one inside.
+            return (fft.dct if forward else fft.idct)(result, 1, axis=axis, overwrite_x=True)
+        layers[0] = 0
+        if n > 1:
+            layers[1:] = (fft.dst if forward else fft.idst)(layers[1:], 1, axis=0)
+        return result

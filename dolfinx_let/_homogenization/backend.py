@@ -14,6 +14,7 @@ from dolfinx_let._solvers.newton import Residual
 from dolfinx_let._solvers.options import SolverOptions
 
 BACKENDS = ("auto", "grid", "ufl")
+BOUNDARIES = ("periodic", "displacement", "traction")
 
 
 class Backend(Protocol):
@@ -67,7 +68,7 @@ class Backend(Protocol):
         """Return the cells' gradients, the positions of their points, and their public indices."""
 
     def corner_values(self) -> tuple[Indices, Floats]:
-        """Return the grid indices of this rank's cells' nodes, and the fluctuation there."""
+        """Return the grid indices of this rank's cells' nodes, and the displacement there."""
 
 
 def make_backend(
@@ -77,9 +78,11 @@ def make_backend(
     composite: Composite,
     discretization: Discretization,
     solver: SolverOptions,
+    boundary: str,
 ) -> tuple[str, Backend]:
     """Return the name of the back end that was chosen, and that back end."""
     choice("backend", name, BACKENDS)
+    choice("boundary", boundary, BOUNDARIES)
     on_grid = isinstance(domain, Grid)
     if not on_grid and not hasattr(domain, "topology"):
         raise InputError(
@@ -91,13 +94,20 @@ def make_backend(
         raise InputError("the grid back end needs a Grid, not a DOLFINx mesh")
     comm = MPI.COMM_WORLD if comm is None else comm
     # Each back end is imported only when chosen: DOLFINx alone takes half a second to load.
-    if on_grid and name != "ufl":
+    name = "grid" if on_grid and name != "ufl" else "ufl"
+    backend: Any
+    if name == "grid":
         from dolfinx_let._grid.backend import GridBackend
 
-        return "grid", GridBackend(comm, domain, composite, discretization, solver)
+        backend = GridBackend(comm, domain, composite, discretization, solver, boundary)
+    else:
+        from dolfinx_let._fem.backend import MeshBackend
+        from dolfinx_let._fem.mesh import grid_mesh
 
-    from dolfinx_let._fem.backend import MeshBackend
-    from dolfinx_let._fem.mesh import grid_mesh
+        mesh, grid = (grid_mesh(comm, domain), domain) if on_grid else (domain, None)
+        backend = MeshBackend(mesh, grid, composite, discretization, solver, boundary)
+    if boundary == "traction":
+        from dolfinx_let._homogenization.traction import UniformTraction
 
-    mesh, grid = (grid_mesh(comm, domain), domain) if on_grid else (domain, None)
-    return "ufl", MeshBackend(mesh, grid, composite, discretization, solver)
+        backend = UniformTraction(backend)
+    return name, backend

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Mask, point
-from dolfinx_let._composite.blocks import Layout
+from dolfinx_let._composite.layout import Layout
 from dolfinx_let._errors import InputError
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, SMALL_STRAIN
 from dolfinx_let._materials.tensors import named_components

@@ -36,6 +36,11 @@ class Step:
         return strain_of(self.gradient, self._kinematics)
 
     @property
+    def flux(self) -> Floats:
+        """In conduction, −k ∇T. There ``gradient`` is the vector ∇T, and ``stress`` is k ∇T."""
+        return -self.P
+
+    @property
     def stress(self) -> Floats:
         """The Cauchy stress."""
         return cauchy_of(self.P, self.gradient, self._kinematics)

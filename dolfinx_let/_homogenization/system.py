@@ -30,7 +30,7 @@ class CellSystem:
         self._free, self._n = control.free_directions(), backend.size
         spacing = (backend.volume / backend.cell_count) ** (1 / backend.dim)
         self._scale = 1 / (spacing * np.sqrt(backend.cell_count))
-        self.stress = np.zeros(0)
+        self.stress: Floats = np.zeros(0)
 
     def pack(self, u: Floats, H: Floats) -> Floats:
         """Return the vector of unknowns."""
@@ -53,7 +53,7 @@ class CellSystem:
         return Residual(values, force, max(residual.magnitude, force))
 
     def lift(self, x: Floats, control: Control) -> tuple[Floats, Floats]:
-        """Change to the load ``control``. Return ``x``, and the linearised change in the residual."""
+        """Change the load to ``control``. Return ``x`` and the linearised change in residual."""
         dH = self._prescribed(control) - self._prescribed(self.control)
         wanted = (control.values - self.control.values).ravel()
         self.control = control

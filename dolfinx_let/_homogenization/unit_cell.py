@@ -1,7 +1,8 @@
 """The unit cell that users see."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -9,16 +10,20 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats, count, positive
+from dolfinx_let._composite.averages import Average, phase_averages
 from dolfinx_let._composite.composite import Composite, require_composite
 from dolfinx_let._composite.discretization import Discretization
 from dolfinx_let._composite.fields import Fields, local_fields
+from dolfinx_let._composite.points import MaterialPoints
 from dolfinx_let._errors import InputError
 from dolfinx_let._homogenization.backend import make_backend
+from dolfinx_let._homogenization.bounds import bounds
 from dolfinx_let._homogenization.path import Path
 from dolfinx_let._homogenization.step import Step
 from dolfinx_let._homogenization.stiffness import Stiffness
-from dolfinx_let._materials.protocol import Material
+from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material, virgin_tangent
 from dolfinx_let._materials.tensors import voigt_basis
+from dolfinx_let._materials.void import Constant
 from dolfinx_let._solvers.newton import Convergence
 from dolfinx_let._solvers.options import SolverOptions
 from dolfinx_let._solvers.stepping import MAX_CUTS, advance
@@ -27,12 +32,18 @@ log = logging.getLogger("dolfinx_let")
 
 
 class UnitCell:
-    """A periodic cell of a composite. Under MPI, every rank makes the same calls.
+    """A sample of a composite, periodic by default. Under MPI, every rank makes the same calls.
 
     Args:
         domain: A ``Grid``, or a DOLFINx mesh of a box whose opposite faces match.
         composite: A ``Composite``, or a single material.
+        boundary: ``"periodic"``, or for a sample that is not: uniform ``"displacement"`` or
+            ``"traction"``.
         method: ``"let"``, ``"ela"`` or ``"gpla"``.
+        fractions: ``"nodal"`` for the paper's formula, or ``"exact"`` for the true volumes.
+        integration: ``"full"``, or ``"reduced"`` to put nearly all weight on the cell's centre.
+        center_weight: That weight; by default 0.99.
+        fbar: Whether to use F-bar, or B-bar at small strain, against volumetric locking.
         backend: ``"grid"``, ``"ufl"``, or ``"auto"`` for the first on a Grid and else the second.
         rtol: The factor by which the Euclidean norm of the residual must fall.
         max_iterations: The most Newton iterations in one step.
@@ -49,7 +60,12 @@ class UnitCell:
         domain: Any,
         composite: Composite | Material,
         *,
+        boundary: str = "periodic",
         method: str = "let",
+        fractions: str = "nodal",
+        integration: str = "full",
+        center_weight: float | None = None,
+        fbar: bool = False,
         backend: str = "auto",
         rtol: float = 1e-8,
         max_iterations: int = 25,
@@ -57,9 +73,15 @@ class UnitCell:
         comm: MPI.Intracomm | None = None,
     ) -> None:
         self._solver = SolverOptions(rtol, max_iterations, petsc_options)
-        self._discretization = Discretization(method)
+        self._discretization = Discretization(method, fractions, integration, center_weight, fbar)
         self.backend, self._backend = make_backend(
-            backend, comm, domain, require_composite(composite), self._discretization, self._solver
+            backend,
+            comm,
+            domain,
+            require_composite(composite),
+            self._discretization,
+            self._solver,
+            boundary,
         )
         self._path = Path(self._backend, self._solver)
         self.steps: list[Step] = []
@@ -72,10 +94,52 @@ class UnitCell:
 
     def stiffness(self) -> Stiffness:
         """Return the effective stiffness of the unloaded cell, whatever its present load."""
+        self._require(conduction=False)
         basis = voigt_basis(self._backend.dim)
         basis = basis.reshape(len(basis), -1)
         matrix = basis @ self._virgin_columns(basis).T
         return Stiffness((matrix + matrix.T) / 2)
+
+    def conductivity(self) -> Floats:
+        """Return the effective conductivity tensor of a cell of conductors."""
+        self._require(conduction=True)
+        matrix = self._virgin_columns(np.eye(self._backend.dim))
+        return (matrix + matrix.T) / 2
+
+    def thermal_expansion(self) -> Floats:
+        """Return the effective expansion tensor; in 2D, the apparent one of plane strain."""
+        stiffness, points, dim = self.stiffness(), self._backend.points, self._backend.dim
+        heated = [
+            Constant(SMALL_STRAIN, virgin_tangent(law), getattr(law, "_expansion", 0.0))
+            for law in points.composite._laws
+        ]
+        with self._using(points.virgin(heated)) as path:
+            path.step(path.now.control, 1.0)
+        return -stiffness._strain(path.now.stress.reshape(3, 3)[:dim, :dim])
+
+    def bounds(self) -> dict[str, Floats]:
+        """Return bounds on ``stiffness().voigt`` or ``conductivity()`` from the fractions alone.
+
+        The keys are ``reuss`` and ``voigt``. If all phases are isotropic there are also
+        ``hashin_shtrikman_lower`` and ``hashin_shtrikman_upper``, which bound an isotropic cell.
+        """
+        laws = self._backend.points.composite._laws
+        return bounds(laws, list(self._fractions.values()), self._backend.dim)
+
+    def tangent(self) -> Floats:
+        """Return the derivative of the last step's mean stress by its mean gradient.
+
+        This is the consistent tangent that a larger model needs: ∂σ/∂ε, or ∂P/∂F at finite strain,
+        shaped ``(dim, dim, dim, dim)``.
+        """
+        if self.steps:
+            self._located()
+        layout = self._backend.points.layout
+        shape, directions = (layout.dim,) * len(layout.shape), np.eye(len(layout.active))
+        if layout.kinematics != SMALL_STRAIN:
+            return self._path.tangent_columns(directions).T.reshape(*shape, *shape)
+        basis = voigt_basis(layout.dim).reshape(-1, len(directions))
+        return (self._path.tangent_columns(basis).T @ np.ceil(basis)).reshape(*shape, *shape)
 
     def load(
         self,
@@ -84,6 +148,7 @@ class UnitCell:
         stress: Any = None,
         F: Any = None,
         P: Any = None,
+        gradient: Any = None,
         steps: int = 1,
         duration: float = 1.0,
         callback: Callable[[Step], object] | None = None,
@@ -99,6 +164,7 @@ class UnitCell:
             stress: The mean stress at the end, for the components that should be free to deform.
             F: The mean deformation gradient at the end, for finite-strain materials.
             P: The mean Piola stress at the end, for the components that should be free.
+            gradient: The mean temperature gradient at the end, a vector, for conductors.
             steps: The number of equal steps.
             duration: The time that the segment takes.
             callback: Called with each step once it has converged.
@@ -109,7 +175,7 @@ class UnitCell:
         Raises:
             ConvergenceError: With the converged steps kept in ``steps``.
         """
-        given = {"strain": strain, "stress": stress, "F": F, "P": P}
+        given = {"strain": strain, "stress": stress, "F": F, "P": P, "gradient": gradient}
         path, origin, first = self._path, self._path.now, len(self.steps)
         end = origin.control.naming({key: v for key, v in given.items() if v is not None})
         start = end.at(origin.H, origin.stress)
@@ -147,20 +213,26 @@ class UnitCell:
             backend.comm, backend.points, backend.sample, backend.dim, material, gather, shape
         )
 
+    def averages(self) -> Mapping[Any, Average]:
+        """Return the mean strain and stress of each material that the cell holds."""
+        backend = self._located()
+        return phase_averages(backend.comm, backend.points, backend.sample)
+
     def displacement(self) -> Any:
         """Return the displacement H·x + u under the present load.
 
         Returns:
             For a Grid, the whole array of nodal values on every rank, ``(nx + 1, ny + 1, nz + 1,
-            3)`` or ``(nx + 1, ny + 1, 2)``. For a mesh, a DOLFINx Function.
+            3)`` or ``(nx + 1, ny + 1, 2)``. For a mesh, a DOLFINx Function. In conduction it is
+            the temperature, with no last axis.
         """
         backend = self._located()
         if (grid := backend.grid) is None:
             return backend.displacement()
-        H = self._path.now.H.reshape(-1, backend.dim)
-        result = np.empty((*(n + 1 for n in grid.cells), len(H)))
+        shape = (backend.dim,) * (len(backend.points.layout.shape) - 1)
+        result = np.empty((*(n + 1 for n in grid.cells), *shape))
         for index, u in backend.comm.allgather(backend.corner_values()):
-            result[tuple(index.T)] = u + (grid.origin + index * grid.spacing) @ H.T
+            result[tuple(index.T)] = u.reshape(-1, *shape)
         return result
 
     def move(self, composite: Composite | None = None) -> None:
@@ -189,15 +261,31 @@ class UnitCell:
         self._backend.locate(self._path.now.u, self._path.now.H)
         return self._backend
 
+    def _require(self, conduction: bool) -> None:
+        if conduction != (self._backend.points.layout.kinematics == CONDUCTION):
+            kind, name = ("solids", "stiffness") if conduction else ("conductors", "conductivity")
+            raise InputError(f"this is a cell of {kind}: ask for its {name}()")
+
+    @contextmanager
+    def _using(self, points: MaterialPoints) -> Iterator[Path]:
+        """Yield a new path on other material points, and leave the cell's own state alone."""
+        own = self._backend.points
+        if points is not own:
+            self._backend.use(points)
+        try:
+            yield Path(self._backend, self._solver)
+        finally:
+            if points is not own:
+                self._backend.use(own)
+
     def _virgin_columns(self, directions: Floats) -> Floats:
         if self._columns is None:
-            backend, points = self._backend, self._backend.points
-            swap = not points.linear and self._path.now.time > 0
-            try:
-                if swap:
-                    backend.use(points.virgin())
-                self._columns = Path(backend, self._solver).tangent_columns(directions)
-            finally:
-                if swap:
-                    backend.use(points)
+            points = self._backend.points
+            if not points.linear:
+                # Their constant tangents take the fast path, and leave any history alone.
+                laws, kinematics = points.composite._laws, points.layout.kinematics
+                kinematics = CONDUCTION if kinematics == CONDUCTION else SMALL_STRAIN
+                points = points.virgin([Constant(kinematics, virgin_tangent(law)) for law in laws])
+            with self._using(points) as path:
+                self._columns = path.tangent_columns(directions)
         return self._columns

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from dolfinx_let._arrays import count, positive
-from dolfinx_let._composite.blocks import Layout
 from dolfinx_let._composite.composite import Composite
 from dolfinx_let._composite.discretization import Discretization
-from dolfinx_let._errors import InputError
+from dolfinx_let._composite.layout import Layout
+from dolfinx_let._errors import InputError, within
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._geometry.primitives import Box, Cylinder, Ellipsoid, HalfSpace, Layer, Sphere
 from dolfinx_let._geometry.shape import Shape
@@ -28,7 +28,6 @@ from dolfinx_let._io.tables import (
     checked,
     known_word,
     select,
-    within,
 )
 from dolfinx_let._materials.elastic import LinearElastic
 from dolfinx_let._materials.protocol import Material

@@ -5,8 +5,7 @@ apart.
 """
 
 import inspect
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 from dolfinx_let._arrays import suggestion
@@ -14,15 +13,6 @@ from dolfinx_let._errors import InputError
 
 T = TypeVar("T")
 Table = dict[str, Any]
-
-
-@contextmanager
-def within(where: str) -> Iterator[None]:
-    """Say where in the file an error arose."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
 
 
 def known_word(kind: str, word: Any, known: Collection[str]) -> str:

@@ -12,6 +12,7 @@ from dolfinx_let._materials.tensors import (
     from_voigt,
     isotropic_tensor,
     require_positive_definite,
+    rotation,
     symmetric_tensor,
 )
 
@@ -45,6 +46,9 @@ class LinearElastic:
         stiffness: A 6×6 matrix in the order xx, yy, zz, yz, xz, xy, for engineering shear strains.
         eigenstrain: The stress-free strain ε⁰: a 3×3 or 2×2 tensor, tensor components by name
             such as ``{"xy": 0.01}``, or one number for the same stretch in all three directions.
+        expansion: The thermal expansion coefficient, in any form that ``eigenstrain`` takes.
+        orientation: The axes in which the other tensors are given: a matrix with one axis in each
+            row, Bunge's Euler angles, or one angle about z. Angles are in degrees.
     """
 
     E: float | None = None
@@ -53,10 +57,15 @@ class LinearElastic:
     G: float | None = None
     stiffness: Any = None
     eigenstrain: Any = field(default=0.0, repr=False)
+    expansion: Any = field(default=0.0, repr=False)
+    orientation: Any = field(default=None, repr=False)
     _tensor: Floats = field(init=False, repr=False)
+    _eigenstrain: Floats = field(init=False, repr=False)
+    _expansion: Floats = field(init=False, repr=False)
 
     kinematics: ClassVar[str] = SMALL_STRAIN
     linear: ClassVar[bool] = True
+    symmetric: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         given = [
@@ -75,7 +84,12 @@ class LinearElastic:
                 "a linear elastic material needs E and nu, or K and G, or stiffness, "
                 f"but was given {', '.join(given) or 'none of them'}"
             )
-        freeze(self, _tensor=tensor, eigenstrain=symmetric_tensor("eigenstrain", self.eigenstrain))
+        R = rotation(self.orientation)
+        for _ in range(4):
+            tensor = np.tensordot(tensor, R, (0, 0))
+        freeze(self, _tensor=tensor)
+        for name in ("eigenstrain", "expansion"):
+            freeze(self, **{f"_{name}": R.T @ symmetric_tensor(name, getattr(self, name)) @ R})
 
     def initial_state(self, n: int) -> State:
         """Return no state."""
@@ -83,9 +97,9 @@ class LinearElastic:
 
     def update(self, gradient: Floats, state: State, dt: float) -> Response:
         """Return the stress and the stiffness."""
-        return linear_response(self._tensor, gradient - self.eigenstrain)
+        return linear_response(self._tensor, gradient - self._eigenstrain)
 
     def energy(self, gradient: Floats, state: State) -> Floats:
         """Return W = ½ σ : (ε − ε⁰)."""
         stress = self.update(gradient, state, 0.0).stress
-        return np.einsum("nij,nij->n", stress, gradient - self.eigenstrain) / 2
+        return np.einsum("nij,nij->n", stress, gradient - self._eigenstrain) / 2

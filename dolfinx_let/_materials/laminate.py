@@ -18,12 +18,14 @@ from dolfinx_let._materials.protocol import (
     common_kinematics,
     copy,
     is_linear,
+    is_symmetric,
     put,
     require_material,
     respond,
     stored_energy,
     take,
 )
+from dolfinx_let._materials.void import Void, fill_voids
 
 PREFIXES = ("phase1/", "phase2/")
 
@@ -67,13 +69,13 @@ def local_gradients(gradient: Floats, state: State) -> tuple[Floats, Floats]:
 
 
 def _rows(tensors: Floats) -> Floats:
-    return np.require(tensors.reshape(len(tensors), -1, 3), requirements="CW")
+    return np.require(tensors.reshape(len(tensors), -1, 3), requirements=["C", "W"])
 
 
 def _matrices(response: Response) -> Floats:
     tangent = response.tangent[:1] if response.tangent.strides[0] == 0 else response.tangent
     m = response.stress[0].size
-    return np.require(tangent.reshape(-1, m, m), requirements="CW")
+    return np.require(tangent.reshape(-1, m, m), requirements=["C", "W"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +100,11 @@ class Laminate:
     normal: Any
 
     def __post_init__(self) -> None:
-        require_material("phase1", self.phase1)
-        require_material("phase2", self.phase2)
+        for name, phase in (("phase1", self.phase1), ("phase2", self.phase2)):
+            if not isinstance(phase, Void):
+                require_material(name, phase)
+        phase1, phase2 = fill_voids([self.phase1, self.phase2])
+        freeze(self, phase1=phase1, phase2=phase2)
         common_kinematics(self.phase1, self.phase2)
         eta, normal = array("eta", self.eta), array("normal", self.normal)
         if eta.ndim > 1 or (eta < 0).any() or (eta > 1).any():
@@ -112,6 +117,11 @@ class Laminate:
     def kinematics(self) -> str:
         """That of both phases."""
         return self.phase1.kinematics
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether both phases have symmetric tangents."""
+        return all(map(is_symmetric, self._phases))
 
     def initial_state(self, n: int) -> State:
         """Return the geometry, no jump, and the phases' virgin states."""
@@ -180,6 +190,8 @@ class Laminate:
         """Iterate on (P₂ − P₁)N = 0, dropping each point as it converges."""
         finite = self.kinematics == FINITE_STRAIN
         closed_form = is_linear(self.phase1) and is_linear(self.phase2)
+        # A linear phase, such as a pore, has an answer for any det F.
+        guarded = finite and not any(map(is_linear, self._phases))
         free = min(state["jump"].shape[1], state["normal"].shape[1])
         # The search starts from c = 0 towards the old jump, which is taken whenever it is valid.
         search: dict[str, np.ndarray] = {
@@ -188,7 +200,7 @@ class Laminate:
             "residual": np.zeros_like(state["jump"]),
             "fresh": np.ones(len(H), bool),
         }
-        if finite:
+        if guarded:
             J, search["pulled"] = volume_ratios(_rows(H), _normals(state))
             H, points, state, search = _kept(J > 0, H, points, state, search)
             _keep_volumes_positive(search, state["eta"])
@@ -227,7 +239,7 @@ class Laminate:
             search["base"] = np.where(accepted, state["jump"], search["base"])
             search["step"] = np.where(accepted, step, shorter)
             search["residual"] = np.where(accepted, R, search["residual"])
-            if finite:
+            if guarded:
                 _keep_volumes_positive(search, state["eta"])
             # A phase that fails where there is nothing to shorten would fail there again.
             done |= ~valid & ~search["step"].any(axis=1)

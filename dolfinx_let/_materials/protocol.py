@@ -35,13 +35,14 @@ class Response(NamedTuple):
 class Material(Protocol):
     """A pure function from gradient and old state to stress, tangent and new state.
 
-    Two more members are optional. ``linear = True`` promises no state and a constant tangent, which
-    is then stored only once. ``energy(gradient, state)`` gives the stored energy for output.
+    Three more members are optional. ``linear = True`` promises no state and a constant tangent,
+    which is then stored only once. ``symmetric = True`` promises a symmetric tangent, of which only
+    half is stored. ``energy(gradient, state)`` gives the stored energy for output.
     """
 
     @property
     def kinematics(self) -> str:
-        """``"small-strain"`` or ``"finite-strain"``."""
+        """``"small-strain"``, ``"finite-strain"``, or ``"conduction"`` with vector gradients."""
 
     def initial_state(self, n: int) -> State:
         """Return the virgin state of ``n`` points: named arrays with ``n`` rows."""
@@ -81,6 +82,17 @@ def common_kinematics(*materials: Material) -> str:
 def is_linear(material: Material) -> bool:
     """Return whether the material promises no state and a constant tangent."""
     return getattr(material, "linear", False)
+
+
+def is_symmetric(material: Material) -> bool:
+    """Return whether the material promises a tangent with all the symmetries of an elastic one."""
+    return getattr(material, "symmetric", False)
+
+
+def virgin_tangent(material: Material) -> Floats:
+    """Return the tangent of the undeformed material."""
+    zero = np.zeros((1, *SHAPES[material.kinematics]))
+    return respond(material, zero, material.initial_state(1), 0.0).tangent[0]
 
 
 def stored_energy(material: Material, gradient: Floats, state: State) -> Floats:

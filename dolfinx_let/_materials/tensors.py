@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, array, choice, number
+from dolfinx_let._arrays import Floats, array, choice, direction, number
 from dolfinx_let._errors import InputError
 
 # Voigt order in 2D and in 3D. Shear strains are engineering strains.
@@ -88,3 +88,24 @@ def require_positive_definite(name: str, matrix: Floats) -> Floats:
     if lowest <= 1e-14 * highest:
         raise InputError(f"{name} must be positive definite, but has the eigenvalue {lowest:.3g}")
     return matrix
+
+
+def rotation(orientation: Any) -> Floats:
+    """Return the matrix whose rows are a material's axes.
+
+    ``orientation`` is None, an angle about z, Bunge's three Euler angles, or that matrix itself.
+    Angles are in degrees.
+    """
+    if orientation is None:
+        return np.eye(3)
+    given = array("orientation", orientation, (), (3,), (3, 3))
+    if given.ndim == 2:
+        rows = np.array([direction("a row of orientation", row) for row in given])
+        if np.abs(rows @ rows.T - np.eye(3)).max() > 1e-3:
+            raise InputError(f"the rows of orientation must be perpendicular, not {orientation!r}")
+        left, _, right = np.linalg.svd(rows)
+        return left @ right
+    from scipy.spatial.transform import Rotation
+
+    angles = given if given.ndim else [given, 0, 0]
+    return Rotation.from_euler("ZXZ", np.array(angles), degrees=True).as_matrix().T

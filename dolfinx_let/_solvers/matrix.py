@@ -111,7 +111,7 @@ class MatrixSolver:
         return vectors[:, np.abs(values) <= 1e-13 * typical].T @ self._modes
 
     def _choose_springs(self) -> Indices:
-        """Return this rank's share of one entry for each free mode, which together hold them all."""
+        """Return this rank's part of the entries, one for each free mode, that hold them all."""
         modes, held = self.free_modes.copy(), []
         for _ in range(len(modes)):
             sizes = np.einsum("mi,mi->i", modes, modes)

@@ -38,13 +38,11 @@ class Residual(NamedTuple):
 
 
 class System(Protocol):
-    """What the Newton loop needs of a problem. All methods are collective.
+    """What the Newton loop needs of a problem. All methods are collective."""
 
-    Attributes:
-        linear: Whether the operator is constant, so that one exact step solves the problem.
-    """
-
-    linear: bool
+    @property
+    def linear(self) -> bool:
+        """Whether the operator is constant, so that one exact step solves the problem."""
 
     def residual(self, x: Floats) -> Residual:
         """Evaluate the materials at ``x``. Raises ConvergenceError where one fails."""

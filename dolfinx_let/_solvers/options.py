@@ -48,7 +48,7 @@ def petsc_options(options: Mapping[str, Any], check: Mapping[str, Any]) -> Itera
         database[key] = options[key]
     try:
         yield
-        unused = [key for key in check if key in added and not database.used(key)]
+        unused = [key for key in check if key in added and not PETSc.Options().used(PREFIX + key)]
         if unused:
             warnings.warn(f"PETSc did not use the options {', '.join(unused)}", stacklevel=2)
     except PETSc.Error as error:

@@ -1,0 +1,67 @@
+"""The part of F-bar's tangent that ties the points of a cell together.
+
+UFL cannot reach from one quadrature point to another. So the term is the product of two matrices:
+one takes nodal values to a few means over each cell, and the other takes those to nodal forces.
+"""
+
+from typing import Any
+
+import ufl
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._fem.field import MaterialField, rows_of
+
+
+class CellCoupling:
+    """Assembles the ``Coupling`` of a field's blocks into the Jacobian of the form ``F``."""
+
+    def __init__(self, field: MaterialField, F: Any, u: Any, bcs: list[Any]) -> None:
+        self._field, self._u, self._bcs = field, u, bcs
+        mesh = field._mesh
+        change = field._gradient_change(u, ufl.TrialFunction(u.function_space))
+        m = change.ufl_shape[0]
+        left, right = (fem.Function(field._point_space((m,))) for _ in range(2))
+        g0, center = (fem.Function(fem.functionspace(mesh, ("DG", 0, s))) for s in ((m,), (m, m)))
+        self._functions = left, right, g0, center
+        volume = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+        volume.x.array[: len(field._weights)] = field._weights.sum(axis=1)
+
+        # The means are ⟨δH⟩ and, last, ⟨right : δH⟩.
+        self._means = fem.functionspace(mesh, ("DG", 0, (m + 1,)))
+        averaged = ufl.as_vector([*change, ufl.dot(right, change)])
+        self._to_means = fem.form(
+            ufl.dot(averaged, ufl.TestFunction(self._means)) / volume * field.dx
+        )
+        *components, pressure = ufl.TrialFunction(self._means)
+        mean = ufl.as_vector(components)
+        stress = left * ufl.dot(g0, mean) + g0 * pressure + center * mean
+        self._to_forces = fem.form(field._form_change(F, stress))
+        self._matrices = [petsc.create_matrix(a) for a in (self._to_forces, self._to_means)]
+        self._product = None
+
+    def add_to(self, jacobian: Any) -> None:
+        """Add the term for the last evaluation, with the prescribed rows and columns left out."""
+        views = [rows_of(function) for function in self._functions]
+        for block, part in self._field._points.parts():
+            assert block.coupling is not None
+            for rows, values in zip(
+                views, block.coupling.take(block.tangents.rows(part)), strict=True
+            ):
+                rows[block.cells[part]] = values.reshape(len(values), -1, rows.shape[2])
+        for matrix, form in zip(self._matrices, (self._to_forces, self._to_means), strict=True):
+            matrix.zeroEntries()
+            petsc.assemble_matrix(matrix, form, self._bcs)
+            matrix.assemble()
+        self._product = self._matrices[0].matMult(self._matrices[1], self._product)
+        jacobian.axpy(1.0, self._product, jacobian.Structure.SUBSET_NONZERO_PATTERN)
+
+    def lifted(self) -> Floats:
+        """Return the term's forces for the step from ``u`` to the prescribed values."""
+        means = la.vector(self._means.dofmap.index_map, self._means.dofmap.index_map_bs)
+        fem.apply_lifting(means.array, [self._to_means], [self._bcs], [self._u.x.array], -1.0)
+        x, y = self._matrices[0].createVecs()
+        x.array_w[:] = means.array[: x.local_size]
+        self._matrices[0].mult(x, y)
+        return y.array_r.copy()

@@ -1,0 +1,64 @@
+"""Bounds on the effective properties, from the volume fractions alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._materials.protocol import Material, virgin_tangent
+from dolfinx_let._materials.tensors import isotropic_tensor, voigt_basis
+
+
+def _matrix(tangent: Floats, dim: int) -> Floats:
+    """Return a conductivity, or the Voigt matrix of a stiffness, in ``dim`` dimensions."""
+    plane = tangent[(slice(dim),) * tangent.ndim]
+    if tangent.ndim == 2:
+        return plane
+    return np.einsum("aij,ijkl,bkl->ab", voigt_basis(dim), plane, voigt_basis(dim))
+
+
+def _moduli(tangent: Floats) -> tuple[float, float] | None:
+    """Return K and G, or the conductivity twice, if the tangent is isotropic."""
+    if tangent.ndim == 2:
+        K = G = tangent[0, 0]
+        isotropic = K * np.eye(3)
+    else:
+        K, G = np.einsum("iijj", tangent) / 9, tangent[0, 1, 0, 1]
+        isotropic = isotropic_tensor(K, G)
+    return (K, G) if np.abs(tangent - isotropic).max() <= 1e-9 * np.abs(tangent).max() else None
+
+
+def _constraint(K: float, G: float, order: int, dim: int) -> Floats:
+    """Return Hill's constraint tensor of a round cavity in an isotropic medium, as a matrix."""
+    if order == 2:
+        return (dim - 1) * K * np.eye(dim)
+    if dim == 3:
+        return _matrix(isotropic_tensor(4 * G / 3, G * (9 * K + 8 * G) / (6 * K + 12 * G)), 3)
+    shear = G * (K + G / 3) / (K + 7 * G / 3)
+    return _matrix(isotropic_tensor(G - shear / 3, shear), 2)
+
+
+def bounds(
+    materials: Sequence[Material], fractions: Sequence[float], dim: int
+) -> dict[str, Floats]:
+    """Return the Reuss and Voigt bounds and, for isotropic phases, those of Hashin and Shtrikman."""
+    present = [(virgin_tangent(m), f) for m, f in zip(materials, fractions, strict=True) if f > 0]
+    # What the phases leave of the volume is holes in the mesh.
+    if (holes := 1 - sum(fractions)) > 1e-9:
+        present.append((1e-10 * present[0][0], holes))
+    matrices = [(_matrix(tangent, dim), f) for tangent, f in present]
+
+    def estimate(constraint: Floats | float) -> Floats:
+        return (
+            np.linalg.inv(sum(f * np.linalg.inv(C + constraint) for C, f in matrices)) - constraint
+        )
+
+    result = {"reuss": estimate(0.0)}
+    moduli = [pair for tangent, _ in present if (pair := _moduli(tangent))]
+    if len(moduli) == len(present):
+        for name, extreme in (("lower", np.min), ("upper", np.max)):
+            K, G = extreme(moduli, axis=0)
+            result[f"hashin_shtrikman_{name}"] = estimate(
+                _constraint(K, G, present[0][0].ndim, dim)
+            )
+    return result | {"voigt": np.sum([f * C for C, f in matrices], axis=0)}

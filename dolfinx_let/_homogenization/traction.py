@@ -1,0 +1,47 @@
+"""Uniform tractions on a sample's faces."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._parallel import total
+from dolfinx_let._solvers.newton import Residual
+
+
+class UniformTraction:
+    """Wraps a back end with free faces, and takes the mean gradient out of its fluctuation.
+
+    With the gradient H + ∇u − ⟨∇u⟩, equilibrium gives the faces the traction ⟨P⟩N, while H is still
+    the mean gradient. So every kind of load control works as it does in a periodic cell.
+    """
+
+    def __init__(self, backend: Any) -> None:
+        self._backend = backend
+        rows = []
+        for stress in np.eye(len(backend.points.layout.active)):
+            forces = backend.uniform_forces(stress)
+            largest = max(backend.comm.allgather(np.abs(forces).max(initial=0)))
+            rows.append(sparse.csr_array((forces * (np.abs(forces) > 1e-12 * largest))[None]))
+        self._faces = sparse.vstack(rows, format="csr")
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._backend, name)
+
+    def _offset(self, u: Floats, H: Floats) -> Floats:
+        return H - total(self._backend.comm, self._faces @ u) / self._backend.volume
+
+    def residual(self, u: Floats, H: Floats, linearized: bool = False) -> tuple[Residual, Floats]:
+        """Return the nodal forces less those of the mean stress, and that stress."""
+        residual, stress = self._backend.residual(u, self._offset(u, H), linearized)
+        values = residual.values - self._backend.points.layout.restrict(stress) @ self._faces
+        return residual._replace(values=values), stress
+
+    def multiply(self, du: Floats, out: Floats) -> None:
+        """Apply the tangent stiffness."""
+        out[:] = self.residual(du, np.zeros(self._faces.shape[0]), linearized=True)[0].values
+
+    def locate(self, u: Floats, H: Floats) -> None:
+        """Choose the field that is sampled."""
+        self._backend.locate(u, self._offset(u, H))

@@ -1,0 +1,63 @@
+"""Pores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._errors import InputError
+from dolfinx_let._materials.elastic import linear_response
+from dolfinx_let._materials.protocol import Material, Response, State, virgin_tangent
+
+# A pore's stiffness over that of the softest solid: below the solver's tolerance, so that it
+# changes no result, and above round-off, so that a factorisation can place floating islands.
+RESIDUAL_STIFFNESS = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Void:
+    """Empty space, beside solids of any kind: a pore in mechanics, and an insulator in conduction.
+
+    It is linear and 1e10 times softer than the softest solid that it is used with.
+    """
+
+    linear: ClassVar[bool] = True
+
+
+@dataclass(frozen=True, eq=False)
+class Constant:
+    """A constant tangent and eigenstrain, under any kinematics."""
+
+    kinematics: str
+    tangent: Floats
+    eigenstrain: Floats | float = 0.0
+
+    linear: ClassVar[bool] = True
+    symmetric: ClassVar[bool] = True
+
+    def initial_state(self, n: int) -> State:
+        """Return no state."""
+        return {}
+
+    def update(self, gradient: Floats, state: State, dt: float) -> Response:
+        """Return the linear response."""
+        return linear_response(self.tangent, gradient - self.eigenstrain)
+
+    def energy(self, gradient: Floats, state: State) -> Floats:
+        """Return half the work of the stress."""
+        work = self.update(gradient, state, 0.0).stress * (gradient - self.eigenstrain)
+        return work.reshape(len(work), -1).sum(axis=1) / 2
+
+
+def fill_voids(materials: Sequence[Material | Void]) -> list[Material]:
+    """Return the materials with a very soft one in place of each void."""
+    solids = [material for material in materials if not isinstance(material, Void)]
+    if not solids:
+        raise InputError("a void needs a solid material beside it")
+    if len(solids) == len(materials):
+        return solids
+    softest = min(map(virgin_tangent, solids), key=lambda tangent: np.abs(tangent).max())
+    soft = Constant(solids[0].kinematics, RESIDUAL_STIFFNESS * softest)
+    return [soft if isinstance(material, Void) else material for material in materials]
