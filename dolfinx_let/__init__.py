@@ -16,6 +16,7 @@ if typing.TYPE_CHECKING:
     from dolfinx_let._composite.fields import Fields as Fields
     from dolfinx_let._errors import ConvergenceError as ConvergenceError
     from dolfinx_let._errors import InputError as InputError
+    from dolfinx_let._fem.conforming import conforming_mesh as conforming_mesh
     from dolfinx_let._fem.field import MaterialField as MaterialField
     from dolfinx_let._fem.periodic import periodic_space as periodic_space
     from dolfinx_let._fem.problem import Problem as Problem
@@ -52,6 +53,7 @@ _MODULES = {
     "_composite.composite": ("Composite",),
     "_composite.fields": ("Fields",),
     "_errors": ("ConvergenceError", "InputError"),
+    "_fem.conforming": ("conforming_mesh",),
     "_fem.field": ("MaterialField",),
     "_fem.periodic": ("periodic_space",),
     "_fem.problem": ("Problem",),

@@ -13,7 +13,7 @@ from numba import njit
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._composite.layout import Layout
-from dolfinx_let._composite.tangents import weighted_sum
+from dolfinx_let._composite.tangents import shared_axes
 from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._materials.compiled import deformation, dense, kernel
 from dolfinx_let._materials.protocol import FINITE_STRAIN
@@ -50,9 +50,10 @@ class Coupling(NamedTuple):
 
     def integral(self, weights: Floats) -> Floats:
         """Return the integral of its response to a uniform gradient, ``(m, m)``."""
-        g0 = self.g0[:, None]
-        outer = self.left[..., None] * g0[..., None, :] + g0[..., None] * self.right[..., None, :]
-        return weighted_sum(weights, outer + self.center[:, None])
+        weights = weights.sum(axis=shared_axes(self.left), keepdims=True)[:, None]
+        left, right = ((weights @ side)[:, 0] for side in (self.left, self.right))
+        center = np.tensordot(weights.sum(axis=(1, 2)), self.center, 1)
+        return left.T @ self.g0 + self.g0.T @ right + center
 
 
 @njit(cache=True, fastmath=True)

@@ -99,10 +99,11 @@ class Tangents:
 
     def integral(self, part: slice, weights: Floats) -> Floats:
         """Return the sum of the tangents times ``weights``, which are ``(cells, points)``."""
-        return weighted_sum(weights, self._entries[self.rows(part)])[self._position]
+        entries = self._entries[self.rows(part)]
+        weights = weights.sum(axis=shared_axes(entries), keepdims=True)
+        return np.tensordot(weights, entries, 2)[self._position]
 
 
-def weighted_sum(weights: Floats, values: Floats) -> Floats:
-    """Sum over cells and points, where ``values`` may have one row for all of either."""
-    shared = tuple(axis for axis in (0, 1) if values.shape[axis] == 1)
-    return np.tensordot(weights.sum(axis=shared, keepdims=True), values, 2)
+def shared_axes(values: Floats) -> tuple[int, ...]:
+    """Return which of the first two axes, cells and points, have one row for all."""
+    return tuple(axis for axis in (0, 1) if values.shape[axis] == 1)

@@ -149,7 +149,7 @@ def integrate(field: Field, corners: Floats, element: Element) -> tuple[Floats, 
 
 
 def _volumes(determinant: Floats, lower: Floats, size: float, element: Element) -> Floats:
-    """Correct the central Jacobian of a collapsed cube, (1 − ξ)² (1 − η), to its mean in the box."""
+    """Correct the central Jacobian of a collapsed cube, (1 − ξ)² (1 − η), to its mean."""
     if element.name != "tetrahedron":
         return determinant
     return determinant * (1 + size**2 / 12 / (1 - lower[0] - size / 2) ** 2)

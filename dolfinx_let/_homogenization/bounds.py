@@ -41,7 +41,7 @@ def _constraint(K: float, G: float, order: int, dim: int) -> Floats:
 def bounds(
     materials: Sequence[Material], fractions: Sequence[float], dim: int
 ) -> dict[str, Floats]:
-    """Return the Reuss and Voigt bounds and, for isotropic phases, those of Hashin and Shtrikman."""
+    """Return the Reuss and Voigt bounds and for isotropic phases, the Hashin–Shtrikman ones."""
     present = [(virgin_tangent(m), f) for m, f in zip(materials, fractions, strict=True) if f > 0]
     # What the phases leave of the volume is holes in the mesh.
     if (holes := 1 - sum(fractions)) > 1e-9:

@@ -7,8 +7,9 @@ from dolfinx_let._arrays import Floats
 
 kernel = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
 
-# Small helpers are compiled into their callers, where their loops unroll.
-helper = njit(inline="always")
+# Small helpers are compiled into their callers. They allocate nothing, and without Numba's runtime
+# they spare the reference count of every array view, which would cost more than their arithmetic.
+helper = njit(error_model="numpy", fastmath={"contract", "arcp"}, forceinline=True, _nrt=False)
 
 
 def dense(values: np.ndarray) -> Floats:
