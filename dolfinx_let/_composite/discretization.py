@@ -19,7 +19,11 @@ from dolfinx_let._geometry.image import Image
 from dolfinx_let._geometry.labels import LabelMap
 from dolfinx_let._geometry.overlay import overlay_laminates, overlay_points
 from dolfinx_let._geometry.shape import Shape
+from dolfinx_let._materials.void import Void
 from dolfinx_let._parallel import collective, total
+
+# A crumb of solid in a pore carries next to no load, but the iterations grow as it shrinks.
+_LEAST_SOLID = 3e-3
 
 _VOXEL_METHODS = {
     "let": voxels.voxel_laminates,
@@ -77,8 +81,19 @@ def cut(
         options: The method.
         from_mesh: Turns a DOLFINx Function into corner values, and cell tags into labels.
     """
-    if composite._source is None:
-        return _cut_regions(comm, composite, cells, options, from_mesh)
+    cutter = _cut_regions if composite._source is None else _cut_labels
+    cuts = cutter(comm, composite, cells, options, from_mesh)
+    voids = np.flatnonzero([isinstance(material, Void) for material in composite.materials])
+    return cuts.without_crumbs(voids, _LEAST_SOLID) if voids.size else cuts
+
+
+def _cut_labels(
+    comm: MPI.Comm,
+    composite: Composite,
+    cells: Cells,
+    options: Discretization,
+    from_mesh: Callable[[Any], Any],
+) -> Cuts:
     label_map = LabelMap(composite._labels)
     source = composite._source
     labels = None if isinstance(source, Image) else from_mesh(source)

@@ -6,16 +6,17 @@ maps the points' gradients to the stresses that do work on them. With g = F⁻�
 p = P : F̄ / d, those are α P − p g + ⟨p⟩ g₀. At small strain α = 1 and g = I, which is B-bar.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._composite.layout import Layout
 from dolfinx_let._composite.tangents import shared_axes
 from dolfinx_let._errors import ConvergenceError
-from dolfinx_let._materials.compiled import deformation, dense, kernel
+from dolfinx_let._materials.compiled import deformation, dense, kernel, specialized
 from dolfinx_let._materials.protocol import FINITE_STRAIN
 
 
@@ -46,7 +47,7 @@ class Coupling(NamedTuple):
 
     def add(self, shares: Floats, change: Floats, out: Floats) -> None:
         """Add its stress for the gradients ``change`` to ``out``."""
-        _couple(*self, dense(shares), dense(change), out)
+        _couple(change.shape[2])(*self, dense(shares), dense(change), out)
 
     def integral(self, weights: Floats) -> Floats:
         """Return the integral of its response to a uniform gradient, ``(m, m)``."""
@@ -56,29 +57,38 @@ class Coupling(NamedTuple):
         return left.T @ self.g0 + self.g0.T @ right + center
 
 
-@njit(cache=True, fastmath=True)
-def _couple(
-    left: Floats, right: Floats, g0: Floats, center: Floats, shares: Floats, x: Floats, y: Floats
-) -> None:
-    points, m = x.shape[1:]
-    mean, common = np.empty(m), np.empty(m)
-    for c in range(len(x)):
-        r, w = min(c, len(g0) - 1), shares[min(c, len(shares) - 1)]
-        mean[:] = 0
-        pressure = volume = 0.0
-        for q in range(points):
+@cache
+def _couple(m: int) -> Callable[..., Any]:
+    def couple(
+        left: Floats,
+        right: Floats,
+        g0: Floats,
+        center: Floats,
+        shares: Floats,
+        x: Floats,
+        y: Floats,
+    ) -> None:
+        points = x.shape[1]
+        mean, common = np.empty(m), np.empty(m)
+        for c in range(len(x)):
+            r, w = min(c, len(g0) - 1), shares[min(c, len(shares) - 1)]
+            mean[:] = 0
+            pressure = volume = 0.0
+            for q in range(points):
+                for a in range(m):
+                    mean[a] += w[q] * x[c, q, a]
+                    pressure += w[q] * x[c, q, a] * right[r, min(q, right.shape[1] - 1), a]
             for a in range(m):
-                mean[a] += w[q] * x[c, q, a]
-                pressure += w[q] * x[c, q, a] * right[r, min(q, right.shape[1] - 1), a]
-        for a in range(m):
-            volume += g0[r, a] * mean[a]
-            value = g0[r, a] * pressure
-            for b in range(m):
-                value += center[r, a, b] * mean[b]
-            common[a] = value
-        for q in range(points):
-            for a in range(m):
-                y[c, q, a] += left[r, min(q, left.shape[1] - 1), a] * volume + common[a]
+                volume += g0[r, a] * mean[a]
+                value = g0[r, a] * pressure
+                for b in range(m):
+                    value += center[r, a, b] * mean[b]
+                common[a] = value
+            for q in range(points):
+                for a in range(m):
+                    y[c, q, a] += left[r, min(q, left.shape[1] - 1), a] * volume + common[a]
+
+    return specialized(couple, m)
 
 
 @kernel
@@ -89,41 +99,46 @@ def _inverses(H: Floats) -> tuple[Floats, Floats]:
     return J, G
 
 
-@njit(cache=True, fastmath=True)
-def _point_tangents(
-    A: Floats, F: Floats, P: Floats, g: Floats, alpha: Floats, d: int
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Return each point's own tangent, its left and right coupling, and k = ∂p / ∂ ln J₀.
+@cache
+def _point_tangents(d: int) -> Callable[..., Any]:
+    m = d * d
 
-    ``P`` is zero at small strain, where the geometric terms vanish.
-    """
-    n, m = F.shape
-    own, left, right, k = np.empty((n, m, m)), np.empty((n, m)), np.empty((n, m)), np.empty(n)
-    column = np.empty(m)
-    for p in range(n):
-        pressure = modulus = 0.0
-        for a in range(m):
-            u = v = P[p, a]
-            for b in range(m):
-                u += A[p, a, b] * F[p, b]
-                v += A[p, b, a] * F[p, b]
-            left[p, a], column[a] = alpha[p] * u / d, alpha[p] * v / d
-            pressure += P[p, a] * F[p, a] / d
-            modulus += u * F[p, a] / d**2
-        for a in range(m):
-            left[p, a] -= modulus * g[p, a]
-            right[p, a] = column[a] - modulus * g[p, a]
-        for i in range(d):
-            for j in range(d):
-                a = d * i + j
-                for r in range(d):
-                    for s in range(d):
-                        b = d * r + s
-                        value = alpha[p] ** 2 * A[p, a, b] - left[p, a] * g[p, b]
-                        value += pressure * g[p, d * i + s] * g[p, d * r + j]
-                        own[p, a, b] = value - g[p, a] * column[b]
-        k[p] = modulus
-    return own, left, right, k
+    def point_tangents(
+        A: Floats, F: Floats, P: Floats, g: Floats, alpha: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return each point's own tangent, its left and right coupling, and k = ∂p / ∂ ln J₀.
+
+        ``P`` is zero at small strain, where the geometric terms vanish.
+        """
+        n = len(F)
+        own, left, right, k = np.empty((n, m, m)), np.empty((n, m)), np.empty((n, m)), np.empty(n)
+        column = np.empty(m)
+        for p in range(n):
+            pressure = modulus = 0.0
+            for a in range(m):
+                u = v = P[p, a]
+                for b in range(m):
+                    u += A[p, a, b] * F[p, b]
+                    v += A[p, b, a] * F[p, b]
+                left[p, a], column[a] = alpha[p] * u / d, alpha[p] * v / d
+                pressure += P[p, a] * F[p, a] / d
+                modulus += u * F[p, a] / d**2
+            for a in range(m):
+                left[p, a] -= modulus * g[p, a]
+                right[p, a] = column[a] - modulus * g[p, a]
+            for i in range(d):
+                for j in range(d):
+                    a = d * i + j
+                    for r in range(d):
+                        for s in range(d):
+                            b = d * r + s
+                            value = alpha[p] ** 2 * A[p, a, b] - left[p, a] * g[p, b]
+                            value += pressure * g[p, d * i + s] * g[p, d * r + j]
+                            own[p, a, b] = value - g[p, a] * column[b]
+            k[p] = modulus
+        return own, left, right, k
+
+    return specialized(point_tangents, d)
 
 
 class FBar:
@@ -180,7 +195,7 @@ class FBar:
         A = tangent.reshape(-1, 9, 9)
         A = A if d == 3 else A[:, layout.active[:, None], layout.active]
         flat = (dense(values).reshape(-1, m) for values in (self._F, P, self._g))
-        own, left, right, k = _point_tangents(dense(A), *flat, dense(self._alpha).ravel(), d)
+        own, left, right, k = _point_tangents(d)(dense(A), *flat, dense(self._alpha).ravel())
         coupling.left[:], coupling.right[:] = (v.reshape(cells, points, m) for v in (left, right))
         coupling.g0[:] = self._g0[:, 0]
         outer = self._g0.swapaxes(1, 2) * self._g0

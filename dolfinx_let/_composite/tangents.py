@@ -10,7 +10,7 @@ from numba import njit
 
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._composite.layout import Layout
-from dolfinx_let._materials.compiled import dense
+from dolfinx_let._materials.compiled import dense, specialized
 from dolfinx_let._materials.protocol import SMALL_STRAIN
 
 
@@ -29,23 +29,21 @@ def _positions(layout: Layout, symmetric: bool) -> Indices:
 @cache
 def _product(table: tuple[tuple[int, ...], ...]) -> Callable[..., Any]:
     """Compile the product for one table of positions, which are then constants in the code."""
-    m, position = len(table), np.array(table)
+    m, position = len(table), np.array(table, dtype=np.uint64)
 
     def product(entries: Floats, x: Floats) -> Floats:
         y = np.empty(x.shape)
         for c in range(x.shape[0]):
             for q in range(x.shape[1]):
-                A = entries[min(c, len(entries) - 1), min(q, entries.shape[1] - 1)]
+                r, p = np.uint64(min(c, len(entries) - 1)), np.uint64(min(q, entries.shape[1] - 1))
                 for a in range(m):
                     value = 0.0
                     for b in range(m):
-                        value += A[position[a, b]] * x[c, q, b]
+                        value += entries[r, p, position[a, b]] * x[c, q, b]
                     y[c, q, a] = value
         return y
 
-    # Each gets its own cache files: processes that wrote to one index at once could mix them up.
-    product.__qualname__ += f"_{m}_{position.max() + 1}"
-    return njit(cache=True, fastmath=True)(product)
+    return specialized(product, m, position.max() + 1)
 
 
 @njit(cache=True)

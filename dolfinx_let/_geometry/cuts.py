@@ -105,6 +105,17 @@ class Cuts:
         fractions /= fractions.sum(axis=2, keepdims=True)
         return cls(phase, parts.cell[starts], phases, fractions, normals)
 
+    def without_crumbs(self, voids: Indices, least: float) -> "Cuts":
+        """Give to the void each cell in which the other phases have less than the share ``least``."""
+        empty = self.fractions.min(axis=1) * np.isin(self.phases, voids)
+        crumb = empty.sum(axis=1) > 1 - least
+        phase = self.phase.copy()
+        phase[self.cells[crumb]] = self.phases[crumb, empty[crumb].argmax(axis=1)]
+        kept = (
+            values[~crumb] for values in (self.cells, self.phases, self.fractions, self.normals)
+        )
+        return Cuts(phase, *kept)
+
     @classmethod
     def from_points(cls, phases: Indices, dim: int) -> "Cuts":
         """Give each point the phase in ``phases``, shaped ``(cells, points)``."""

@@ -18,7 +18,7 @@ from dolfinx_let._geometry.cuts import unit_normals
 from dolfinx_let._geometry.element import Element
 
 # A box is halved when the interface bends in it by more than about this share of a cell.
-_FLATNESS = 4e-3
+_FLATNESS = 8e-3
 _MAX_LEVEL = {2: 8, 3: 5}
 _BOXES_AT_ONCE = 1 << 14
 

@@ -1,5 +1,8 @@
 """What the compiled laws share. Their parameters are arguments, so a new value compiles nothing."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from numba import njit
 
@@ -10,6 +13,13 @@ kernel = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
 # Small helpers are compiled into their callers. They allocate nothing, and without Numba's runtime
 # they spare the reference count of every array view, which would cost more than their arithmetic.
 helper = njit(error_model="numpy", fastmath={"contract", "arcp"}, forceinline=True, _nrt=False)
+
+
+def specialized(function: Callable[..., Any], *constants: int) -> Callable[..., Any]:
+    """Compile a closure over ``constants``. With known trip counts, its small loops unroll."""
+    # Each gets its own cache files: processes that wrote to one index at once could mix them up.
+    function.__qualname__ += "".join(f"_{constant}" for constant in constants)
+    return njit(cache=True, fastmath=True)(function)
 
 
 def dense(values: np.ndarray) -> Floats:

@@ -25,7 +25,7 @@ from dolfinx_let._materials.protocol import (
     stored_energy,
     take,
 )
-from dolfinx_let._materials.void import Void, fill_voids
+from dolfinx_let._materials.void import Void, fill_voids, is_pore
 
 PREFIXES = ("phase1/", "phase2/")
 
@@ -92,6 +92,8 @@ class Laminate:
         eta: The volume fraction of phase 2, or one for each point.
         normal: The normal to the layers, from phase 1 to phase 2, or one for each point. With two
             components the laminate is in plane strain, and c stays in the plane.
+
+    If a phase is ``Void``, c stays zero, and the solid acts in proportion to its fraction.
     """
 
     phase1: Material
@@ -193,6 +195,10 @@ class Laminate:
         # A linear phase, such as a pore, has an answer for any det F.
         guarded = finite and not any(map(is_linear, self._phases))
         free = min(state["jump"].shape[1], state["normal"].shape[1])
+        if any(map(is_pore, self._phases)):
+            # Layers with nothing between them slide and open freely, which makes a pore's wall a
+            # mechanism. So the solid takes the cell's own strain.
+            free = 0
         # The search starts from c = 0 towards the old jump, which is taken whenever it is valid.
         search: dict[str, np.ndarray] = {
             "base": np.zeros_like(state["jump"]),

@@ -51,6 +51,15 @@ class Constant:
         return work.reshape(len(work), -1).sum(axis=1) / 2
 
 
+class _Pore(Constant):
+    """What stands in for a void."""
+
+
+def is_pore(material: Material) -> bool:
+    """Return whether the material stands in for a void."""
+    return isinstance(material, _Pore)
+
+
 def fill_voids(materials: Sequence[Material | Void]) -> list[Material]:
     """Return the materials with a very soft one in place of each void."""
     solids = [material for material in materials if not isinstance(material, Void)]
@@ -59,5 +68,5 @@ def fill_voids(materials: Sequence[Material | Void]) -> list[Material]:
     if len(solids) == len(materials):
         return solids
     softest = min(map(virgin_tangent, solids), key=lambda tangent: np.abs(tangent).max())
-    soft = Constant(solids[0].kinematics, RESIDUAL_STIFFNESS * softest)
+    soft = _Pore(solids[0].kinematics, RESIDUAL_STIFFNESS * softest)
     return [soft if isinstance(material, Void) else material for material in materials]

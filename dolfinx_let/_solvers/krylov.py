@@ -1,6 +1,8 @@
 """The Krylov method: a PETSc KSP around two Python functions."""
 
+import logging
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -9,7 +11,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_let._arrays import Floats
+from dolfinx_let._parallel import total
 from dolfinx_let._solvers.options import PREFIX, SolverOptions, petsc_options
+
+log = logging.getLogger("dolfinx_let")
+
+_REASON = PETSc.KSP.ConvergedReason
 
 # Writes into its second argument the product with its first.
 Operator = Callable[[Floats, Floats], None]
@@ -28,7 +35,7 @@ class _Shell:
 
 
 class Krylov:
-    """Conjugate gradients, and GMRES where the tangent is not symmetric positive definite."""
+    """Conjugate gradients; then MINRES if the tangent is indefinite, or GMRES if unsymmetric."""
 
     def __init__(self, comm: MPI.Comm, size: int, options: SolverOptions) -> None:
         self._operator, self._preconditioner = _Shell(), _Shell()
@@ -37,11 +44,9 @@ class Krylov:
         self._matrix.setUp()
         self._comm = comm
         own = options.for_petsc(krylov=True)
-        self._solvers = [self._create({"ksp_type": "cg"} | own, own)]
-        if "ksp_type" not in own:
-            limit = {key: own[key] for key in own.keys() & {"ksp_max_it"}}
-            fallback = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_pc_side": "right"}
-            self._solvers.append(self._create(fallback | limit, {}))
+        self._first = self._create({"ksp_type": "cg"} | own, own)
+        self._may_switch = "ksp_type" not in own
+        self._limit = {key: own[key] for key in own.keys() & {"ksp_max_it"}}
         self._own_rtol = own.get("ksp_rtol")
         self.iterations, self.converged = 0, True
 
@@ -49,7 +54,7 @@ class Krylov:
         ksp = PETSc.KSP().create(self._comm)
         ksp.setOptionsPrefix(PREFIX)
         ksp.setOperators(self._matrix)
-        defaults: dict[str, Any] = {"ksp_max_it": 10_000, "ksp_atol": 0, "ksp_divtol": 1e10}
+        defaults: dict[str, Any] = {"ksp_max_it": 5000, "ksp_atol": 0, "ksp_divtol": 1e10}
         if options["ksp_type"] == "cg":
             defaults["ksp_norm_type"] = "unpreconditioned"
         # The PC is a shell here, so it must not read the options of the one behind it.
@@ -69,16 +74,43 @@ class Krylov:
         vectors = [PETSc.Vec().createWithArray(a, comm=self._comm) for a in (b, x)]
         self._operator.operator, self._preconditioner.operator = operator, preconditioner
         try:
-            for ksp in self._solvers:
-                ksp.setTolerances(rtol=float(self._own_rtol or min(max(rtol, 1e-15), 0.5)))
-                ksp.solve(*vectors)
-                self.iterations += ksp.getIterationNumber()
-                self.converged = ksp.getConvergedReason() > 0
-                if self.converged:
-                    break
+            rtol = float(self._own_rtol or min(max(rtol, 1e-15), 0.5))
+            reason = self._run(self._first, vectors, rtol)
+            if reason < 0 and self._may_switch:
+                symmetric = self._is_symmetric(operator, b, x)
+                if not symmetric or reason == _REASON.DIVERGED_INDEFINITE_PC:
+                    self._run(self._gmres, vectors, rtol)
+                elif reason == _REASON.DIVERGED_INDEFINITE_MAT:
+                    if self._run(self._minres, vectors, rtol) == _REASON.DIVERGED_INDEFINITE_PC:
+                        self._run(self._gmres, vectors, rtol)
         finally:
             # PETSc would otherwise keep the whole model alive, where the collector cannot see it.
             self._operator.operator = self._preconditioner.operator = None
             for vector in vectors:
                 vector.destroy()
         return x
+
+    @cached_property
+    def _gmres(self) -> Any:
+        options = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_pc_side": "right"}
+        return self._create(options | self._limit, {})
+
+    @cached_property
+    def _minres(self) -> Any:
+        return self._create({"ksp_type": "minres"} | self._limit, {})
+
+    def _run(self, ksp: Any, vectors: list[Any], rtol: float) -> int:
+        ksp.setTolerances(rtol=rtol)
+        ksp.solve(*vectors)
+        reason = ksp.getConvergedReason()
+        log.debug("%s: %d iterations, reason %d", ksp.getType(), ksp.getIterationNumber(), reason)
+        self.iterations += ksp.getIterationNumber()
+        self.converged = reason > 0
+        return reason
+
+    def _is_symmetric(self, operator: Operator, a: Floats, b: Floats) -> bool:
+        products = np.empty((2, len(a)))
+        operator(b, products[0])
+        operator(a, products[1])
+        ab, ba = total(self._comm, [a @ products[0], b @ products[1]])
+        return bool(abs(ab - ba) <= 1e-8 * abs(ab))
