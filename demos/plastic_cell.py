@@ -60,7 +60,7 @@ def ensemble(n: int, method: str, mode: str) -> np.ndarray | None:
 
 references = {}
 for mode in MODES:
-    meshes = study.size([8, 16], [16, 32], [16, 32, 64])
+    meshes = study.size([8, 16], [16, 32], [16, 32, 64, 128])
     references[mode] = list(
         solved({n: study.run(f"{mode} conforming", n, conforming, mode) for n in meshes}).values()
     )

@@ -31,7 +31,9 @@ class Study:
         )
         size.add_argument("--quick", action="store_true", help="the smallest size, as in the tests")
         parser.add_argument("--up-to", type=int, metavar="N", help="solve no new mesh finer than N")
-        parser.add_argument("--only", metavar="WORDS", help="solve only new runs with these words")
+        parser.add_argument(
+            "--only", metavar="WORDS", help="solve just the runs named so; no figures"
+        )
         parser.add_argument("--output", type=Path, help="the folder for figures and numbers")
         self.options = parser.parse_args()
         self.comm = MPI.COMM_WORLD
@@ -83,6 +85,8 @@ class Study:
         """Yield an array of axes, and save them as ``name``.png."""
         figure = Figure(figsize=(3.9 * columns, 3.2 * rows), layout="constrained")
         yield figure.subplots(rows, columns, **options)
+        if self.options.only:  # The figure would lack the other runs.
+            return
         if self.comm.rank == 0:
             figure.savefig(self.folder / f"{name}.png", dpi=90)
         self.say(f"Wrote {self.folder / name}.png")

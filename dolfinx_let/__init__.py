@@ -22,6 +22,7 @@ if typing.TYPE_CHECKING:
     from dolfinx_let._fem.problem import Problem as Problem
     from dolfinx_let._geometry.grid import Grid as Grid
     from dolfinx_let._geometry.image import Image as Image
+    from dolfinx_let._geometry.packing import random_spheres as random_spheres
     from dolfinx_let._geometry.patterns import Gyroid as Gyroid
     from dolfinx_let._geometry.patterns import Spheres as Spheres
     from dolfinx_let._geometry.patterns import Weave as Weave
@@ -32,10 +33,23 @@ if typing.TYPE_CHECKING:
     from dolfinx_let._geometry.primitives import Layer as Layer
     from dolfinx_let._geometry.primitives import Sphere as Sphere
     from dolfinx_let._geometry.shape import LevelSet as LevelSet
+    from dolfinx_let._homogenization.extrapolation import converge as converge
     from dolfinx_let._homogenization.step import Step as Step
     from dolfinx_let._homogenization.stiffness import Stiffness as Stiffness
     from dolfinx_let._homogenization.unit_cell import UnitCell as UnitCell
+    from dolfinx_let._io.checkpoint import load_checkpoint as load_checkpoint
+    from dolfinx_let._io.checkpoint import save_checkpoint as save_checkpoint
     from dolfinx_let._io.images import read_image as read_image
+    from dolfinx_let._io.lists import read_fibers as read_fibers
+    from dolfinx_let._io.lists import read_spheres as read_spheres
+    from dolfinx_let._io.meshes import read_mesh as read_mesh
+    from dolfinx_let._io.paraview import FieldWriter as FieldWriter
+    from dolfinx_let._io.plots import plot_modulus as plot_modulus
+    from dolfinx_let._io.plots import plot_response as plot_response
+    from dolfinx_let._io.plots import plot_slice as plot_slice
+    from dolfinx_let._io.surfaces import read_surface as read_surface
+    from dolfinx_let._materials.autodiff import Hyperelastic as Hyperelastic
+    from dolfinx_let._materials.autodiff import Inelastic as Inelastic
     from dolfinx_let._materials.conductor import Conductor as Conductor
     from dolfinx_let._materials.driver import check_tangent as check_tangent
     from dolfinx_let._materials.driver import drive as drive
@@ -59,13 +73,22 @@ _MODULES = {
     "_fem.problem": ("Problem",),
     "_geometry.grid": ("Grid",),
     "_geometry.image": ("Image",),
+    "_geometry.packing": ("random_spheres",),
     "_geometry.patterns": ("Gyroid", "Spheres", "Weave"),
     "_geometry.primitives": ("Box", "Cylinder", "Ellipsoid", "HalfSpace", "Layer", "Sphere"),
     "_geometry.shape": ("LevelSet",),
+    "_homogenization.extrapolation": ("converge",),
     "_homogenization.step": ("Step",),
     "_homogenization.stiffness": ("Stiffness",),
     "_homogenization.unit_cell": ("UnitCell",),
+    "_io.checkpoint": ("load_checkpoint", "save_checkpoint"),
     "_io.images": ("read_image",),
+    "_io.lists": ("read_fibers", "read_spheres"),
+    "_io.meshes": ("read_mesh",),
+    "_io.paraview": ("FieldWriter",),
+    "_io.plots": ("plot_modulus", "plot_response", "plot_slice"),
+    "_io.surfaces": ("read_surface",),
+    "_materials.autodiff": ("Hyperelastic", "Inelastic"),
     "_materials.conductor": ("Conductor",),
     "_materials.driver": ("check_tangent", "drive"),
     "_materials.elastic": ("LinearElastic",),

@@ -1,4 +1,4 @@
-"""The two errors that the package raises on purpose."""
+"""The errors and the warning that the package raises on purpose."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +10,10 @@ class InputError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """No equilibrium was found, and the last converged state is kept. Raised on every rank."""
+
+
+class MissedShapeWarning(UserWarning):
+    """A shape has no effect on the discrete model."""
 
 
 @contextmanager

@@ -2,7 +2,9 @@
 
 import argparse
 import contextlib
+import importlib
 import io
+import signal
 import sys
 import traceback
 import warnings
@@ -27,15 +29,32 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="solve a case file")
-    run.add_argument("case", type=Path, help="the case file, in TOML")
-    run.add_argument("--output", "-o", type=Path, required=True, help="the folder for the results")
+    converge = commands.add_parser("converge", help="refine and extrapolate to a tolerance")
+    check = commands.add_parser("check", help="show what a case file means, without solving it")
+    for command in (run, converge, check):
+        command.add_argument("case", type=Path, help="the case file, in TOML")
+        command.add_argument(
+            "--output",
+            "-o",
+            type=Path,
+            required=command is not check,
+            default=Path(),
+            metavar="DIR",
+            help="the folder to write to",
+        )
+    run.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    converge.add_argument(
+        "--tolerance", type=float, default=1e-3, help="the relative error to reach"
+    )
+    converge.add_argument("--max-cells", type=int, metavar="N", help="the most cells along an axis")
     return parser
 
 
 def _execute(arguments: argparse.Namespace) -> None:
-    from dolfinx_let._cli.run import run
-
-    run(MPI.COMM_WORLD, arguments.case, arguments.output)
+    options = vars(arguments)
+    name = options.pop("command")
+    command = getattr(importlib.import_module(f"{__name__}.{name}"), name)
+    command(MPI.COMM_WORLD, options.pop("case"), options.pop("output"), **options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -53,14 +72,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    # PETSc takes a closed pipe, as after `| head`, for a crash.
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
             _execute(arguments)
-    except (InputError, ConvergenceError) as error:
-        bad_input = isinstance(error, InputError)
+    except (InputError, ConvergenceError, ImportError) as error:
+        bad_input = not isinstance(error, ConvergenceError)
         report("error" if bad_input else "not converged", error)
         # mpirun may end all ranks as soon as one has failed, so wait until the message is out.
         comm.Barrier()

@@ -10,14 +10,19 @@ from typing import Any
 class _Handler(logging.Handler):
     def __init__(self, bar: Any) -> None:
         super().__init__()
-        self._bar = bar
+        self._bar, self._stage = bar, ""
         self._task = bar.add_task("Cutting the cells", total=None, detail="")
 
     def emit(self, record: logging.LogRecord) -> None:
-        if hasattr(record, "progress"):
+        if hasattr(record, "stage"):
+            self._stage = f"{record.getMessage()}: "
+        elif hasattr(record, "progress"):
             done, total = record.progress
             self._bar.update(
-                self._task, description=record.getMessage(), completed=done, total=total
+                self._task,
+                description=self._stage + record.getMessage(),
+                completed=done,
+                total=total,
             )
         else:
             self._bar.update(self._task, detail=record.getMessage())

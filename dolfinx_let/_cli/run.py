@@ -1,61 +1,85 @@
 """``dolfinx-let run``."""
 
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
+from dolfinx_let._cli.loading import LoadPath
 from dolfinx_let._cli.progress import progress_bar
-from dolfinx_let._cli.summary import summary
+from dolfinx_let._cli.report import FIELDS, Report, named_fractions
 from dolfinx_let._errors import ConvergenceError
+from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.unit_cell import UnitCell
-from dolfinx_let._io.case import read_case
-from dolfinx_let._io.files import writing
-from dolfinx_let._io.results import RESULT, set_aside, step_entry, versions, write_result
-from dolfinx_let._parallel import collective
+from dolfinx_let._io.case import Case, read_case
+from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN
 
 
-def run(comm: MPI.Intracomm, case_file: Path, folder: Path) -> None:
-    """Solve a case, write its result and print a summary. What converged is written in any case."""
-    start = perf_counter()
-    with collective(comm):
-        case = read_case(case_file)
-    failure = earlier = None
-    with progress_bar(comm.rank == 0):
-        cell = UnitCell(case.grid, case.composite, comm=comm, **case.options)
-        with writing(comm, folder) as root:
-            if root:
-                folder.mkdir(parents=True, exist_ok=True)
-                earlier = set_aside(folder, [RESULT])
-        ready = perf_counter()
-        result: dict[str, Any] = {
-            "fractions": {name: cell.fractions.get(m, 0.0) for name, m in case.materials.items()}
-        }
-        try:
-            for load in case.loads:
-                cell.load(**load)
-            if not case.loads:
-                result["stiffness"] = cell.stiffness().voigt.tolist()
-        except ConvergenceError as error:
-            failure, result["failure"] = error, str(error)
-    if case.loads:
-        result["steps"] = [step_entry(step) for step in cell.steps]
-    end = perf_counter()
-    result |= {
-        "converged": failure is None,
-        "cells": case.grid.cells,
-        "backend": cell.backend,
-        "ranks": comm.size,
-        "versions": versions(),
-        "timings": {"setup": ready - start, "solve": end - ready, "total": end - start},
-        "case": case.table,
+def _properties(case: Case, cell: UnitCell) -> dict[str, Any]:
+    if case.composite._kinematics == CONDUCTION:
+        found = {"conductivity": cell.conductivity().tolist()}
+    else:
+        found = {"stiffness": cell.stiffness().voigt.tolist()}
+    if any(np.any(getattr(material, "_expansion", 0)) for material in case.composite.materials):
+        found["thermal_expansion"] = cell.thermal_expansion().tolist()
+    return found | {"bounds": {name: matrix.tolist() for name, matrix in cell.bounds().items()}}
+
+
+def _show_sample_load(case: Case, cell: UnitCell, report: Report) -> None:
+    """An unloaded cell has no fields, so show those of a small stretch or gradient along x."""
+    loads: dict[str, dict[str, Any]] = {
+        CONDUCTION: {"gradient": np.eye(case.dim)[0]},
+        FINITE_STRAIN: {"F": {"xx": 1.0001}},
     }
-    with writing(comm, folder) as root:
-        if root:
-            write_result(folder, result)
-    if comm.rank == 0:
-        moved = f"; the earlier result is now in {earlier}" if earlier else ""
-        print(f"{summary(result)}\n\nWritten to {folder / RESULT}{moved}", flush=True)
+    cell.load(**loads.get(case.composite._kinematics, {"strain": {"xx": 1e-4}}))
+    if case.output.fields:
+        from dolfinx_let._io.paraview import FieldWriter
+
+        FieldWriter(report.folder / f"{FIELDS}.pvd", case.materials).write(cell)
+
+
+def _pictures(case: Case, cell: UnitCell, report: Report, found: dict[str, Any]) -> None:
+    from dolfinx_let._io import plots
+
+    if found.get("steps"):
+        report.picture("response", plots.plot_response(cell.steps))
+    if "stiffness" in found and np.linalg.cond(found["stiffness"]) < 1e8:
+        report.picture("modulus", plots.plot_modulus(cell.stiffness()))
+    if cell.steps:
+        snapshot = cell._snapshot(case.materials)
+        names = ["material", "von Mises", "plastic strain", "flux x", "energy"]
+        shown = [name for name in names if name.removesuffix(" x") in snapshot.data][:3]
+        report.picture("slices", plots.slice_figure(snapshot, shown))
+
+
+def run(comm: MPI.Intracomm, case_file: Path, folder: Path, resume: bool) -> None:
+    """Solve a case, write its result and print a summary. What converged is written in any case."""
+    report, failure = Report(comm, folder), None
+    case = read_case(comm, case_file)
+    with progress_bar(comm.rank == 0):
+        cell = UnitCell(case.domain, case.composite, **case.options)
+        path = LoadPath(case, cell, report)
+        report.begin(keep=resume and path.resume())
+        found: dict[str, Any] = {"fractions": named_fractions(case, cell.fractions)}
+        try:
+            if case.loads:
+                found["steps"] = path.entries
+                path.follow()
+                if case.output.tangent:
+                    found["tangent"] = cell.tangent().tolist()
+            else:
+                found |= _properties(case, cell)
+        except ConvergenceError as error:
+            failure = error
+    path.write_response()
+    if isinstance(case.domain, Grid):
+        found["cells"] = case.domain.cells
+    report.finish(case, cell.backend, found, failure)
+    if failure is None and not case.loads and (case.output.fields or case.output.plots):
+        _show_sample_load(case, cell, report)
+    if case.output.plots:
+        _pictures(case, cell, report, found)
     if failure is not None:
         raise failure

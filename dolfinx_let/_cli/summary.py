@@ -1,10 +1,12 @@
 """A result in words."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from dolfinx_let._homogenization.stiffness import Stiffness
+from dolfinx_let._arrays import Floats
+from dolfinx_let._homogenization.stiffness import Stiffness, format_matrix
 from dolfinx_let._materials.tensors import VOIGT
 
 _MOST_ROWS = 12
@@ -24,10 +26,11 @@ def _stiffness_lines(stiffness: Stiffness, dim: int) -> list[str]:
     axes = np.eye(dim)
     pairs = {"xyz"[i] + "xyz"[j]: (axes[i], axes[j]) for i, j in VOIGT[dim] if i != j}
     plane = " in plane strain" if dim == 2 else ""
+    lines = [f"Effective stiffness{plane} (engineering shear strains)", str(stiffness), ""]
+    if np.linalg.cond(stiffness.voigt) > 1e8:
+        return [*lines, "The solid does not connect in every direction, so it has no moduli."]
     return [
-        f"Effective stiffness{plane} (engineering shear strains)",
-        str(stiffness),
-        "",
+        *lines,
         _listed("Young's moduli", {"xyz"[i]: stiffness.young_modulus(axes[i]) for i in range(dim)}),
         _listed("Shear moduli", {k: stiffness.shear_modulus(*v) for k, v in pairs.items()}),
         _listed("Poisson's ratios", {k: stiffness.poisson_ratio(*v) for k, v in pairs.items()}),
@@ -35,30 +38,68 @@ def _stiffness_lines(stiffness: Stiffness, dim: int) -> list[str]:
     ]
 
 
+def _bound_lines(bounds: dict[str, Any], found: Floats, dim: int, conducts: bool) -> list[str]:
+    names = {
+        "reuss": "Reuss",
+        "hashin_shtrikman_lower": "Hashin–Shtrikman, lower",
+        "found": "this cell",
+        "hashin_shtrikman_upper": "Hashin–Shtrikman, upper",
+        "voigt": "Voigt",
+    }
+    headings = ["mean k"] if conducts else ["bulk", "shear"]
+    lines = [f"{'Bounds, as means over directions':<34}" + "".join(f"{h:>12}" for h in headings)]
+    for key, name in names.items():
+        if (matrix := (bounds | {"found": found}).get(key)) is not None:
+            means = [np.trace(matrix) / dim]
+            if not conducts:
+                C = Stiffness(matrix).tensor
+                bulk = np.einsum("iijj", C) / dim**2
+                means = [bulk, (np.einsum("ijij", C) - dim * bulk) / (dim * dim + dim - 2)]
+            lines.append(f"  {name:<32}" + "".join(f"{value:12.6g}" for value in means))
+    return lines
+
+
 def _step_lines(steps: list[dict[str, Any]], dim: int) -> list[str]:
-    components = VOIGT[3] if dim == 3 else (*VOIGT[2][:2], (2, 2), VOIGT[2][2])
-    header = "".join(f"{'xyz'[i] + 'xyz'[j]:>12}" for i, j in components)
-    lines = ["Mean Cauchy stress", f"step{header}  iterations"]
+    key, title = "stress", "Mean Cauchy stress"
+    components: Sequence[tuple[int, ...]] = (
+        VOIGT[3] if dim == 3 else ((0, 0), (1, 1), (2, 2), (0, 1))
+    )
+    if "flux" in steps[0]:
+        key, title, components = "flux", "Mean flux", [(i,) for i in range(dim)]
+    header = "".join(f"{''.join('xyz'[i] for i in index):>12}" for index in components)
+    lines = [title, f"step{header}  iterations"]
     for k in np.unique(np.linspace(0, len(steps) - 1, _MOST_ROWS).round().astype(int)):
-        stress = np.array(steps[k]["stress"])
-        stress[np.abs(stress) < 1e-7 * np.abs(stress).max()] = 0
-        row = "".join(f"{stress[index]:12.5g}" for index in components)
+        values = np.array(steps[k][key])
+        values[np.abs(values) < 1e-7 * np.abs(values).max()] = 0
+        row = "".join(f"{values[index]:12.5g}" for index in components)
         lines.append(f"{k + 1:4}{row}{steps[k]['iterations']:12}")
     return lines
 
 
-def summary(result: dict[str, Any]) -> str:
+def summary(result: dict[str, Any], dim: int) -> str:
     """Return what a reader wants to know of a result."""
-    cells, ranks = result["cells"], result["ranks"]
+    ranks, axes = result["ranks"], list("xyz"[:dim])
+    size = "×".join(map(str, result["cells"])) + " cells, " if "cells" in result else ""
+    time = result["timings"]["total"]
     sections = [
-        [
-            f"{'×'.join(map(str, cells))} cells, {result['backend']} back end, "
-            f"{ranks} rank{'s' * (ranks > 1)}, {result['timings']['total']:.1f} s"
-        ],
-        fraction_lines(result["fractions"]),
+        [f"{size}{result['backend']} back end, {ranks} rank{'s' * (ranks > 1)}, {time:.1f} s"]
     ]
+    if "fractions" in result:
+        sections.append(fraction_lines(result["fractions"]))
     if "stiffness" in result:
-        sections.append(_stiffness_lines(Stiffness(result["stiffness"]), len(cells)))
+        sections.append(_stiffness_lines(Stiffness(result["stiffness"]), dim))
+    for key in ("conductivity", "thermal_expansion"):
+        if key in result:
+            title = f"Effective {key.replace('_', ' ')}"
+            sections.append([title, format_matrix(np.array(result[key]), axes)])
+    if "bounds" in result:
+        found: Any = result.get("stiffness", result.get("conductivity"))
+        sections.append(_bound_lines(result["bounds"], found, dim, "conductivity" in result))
+    if "error" in result:
+        grids = ", ".join(str(max(level["cells"])) for level in result["levels"])
+        sections.append(
+            [f"Extrapolated from {grids} cells across; estimated error {result['error']:.1e}"]
+        )
     if result.get("steps"):
-        sections.append(_step_lines(result["steps"], len(cells)))
+        sections.append(_step_lines(result["steps"], dim))
     return "\n\n".join("\n".join(lines) for lines in sections)

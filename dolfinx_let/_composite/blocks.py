@@ -149,6 +149,8 @@ class Block:
                 fbar.tangent(stress, tangent, self.coupling.take(part)),
             )
         self.tangents.store(part, tangent)
+        if self.coupling is not None:  # It has taken over the bulk modulus.
+            self.tangents.largest[part] += np.abs(self.coupling.center[part, 0, 0])
         return response._replace(stress=stress)
 
     def _material(self, part: slice, points: int) -> Material:

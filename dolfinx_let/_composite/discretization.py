@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Mask, choice, flag, positive
 from dolfinx_let._composite.composite import Composite
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import InputError, MissedShapeWarning
 from dolfinx_let._geometry import voxels
 from dolfinx_let._geometry.cells import Cells
 from dolfinx_let._geometry.cuts import Cuts
@@ -137,5 +137,6 @@ def _warn_of_missed(names: list[str], found: Mask) -> None:
         warnings.warn(
             f"the mesh misses {listed} entirely. A shape outside the mesh has no effect; one "
             "between its nodes is found by LET with fractions = 'exact'",
+            MissedShapeWarning,
             stacklevel=2,
         )

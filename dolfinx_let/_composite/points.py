@@ -1,7 +1,7 @@
 """All quadrature points of one rank: their materials and their state."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -13,9 +13,29 @@ from dolfinx_let._composite.composite import ByIdentity, Composite
 from dolfinx_let._composite.layout import Layout
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cuts import MIXED, Cuts
-from dolfinx_let._materials.laminate import substate
+from dolfinx_let._materials.laminate import PREFIXES, substate
 from dolfinx_let._materials.protocol import CONDUCTION, Material, State, is_linear, put, take
 from dolfinx_let._parallel import total
+
+
+class History(NamedTuple):
+    """Views of the state of one material, or of one level of laminates, in one block.
+
+    Attributes:
+        name: What it is, the same in every block and on every rank.
+        material: The material; None for a laminate's jump vectors.
+        points: The local points that hold it.
+        rows: Their rows in the arrays.
+        state: The state at the last commit.
+        previous: The state at the commit before.
+    """
+
+    name: str
+    material: Material | None
+    points: Indices
+    rows: Indices
+    state: State
+    previous: State
 
 
 def _groups(keys: Indices) -> list[Indices]:
@@ -135,22 +155,32 @@ class MaterialPoints:
                 "moving keeps the forms, so it cannot change the kinematics or make a linear "
                 "composite nonlinear; build a new object instead"
             )
-        histories: dict[int, list[tuple[Indices, State]]] = {}
-        for material, points, rows, state in old._histories():
-            histories.setdefault(id(material), []).append((points, take(state, rows)))
-        for material, points, rows, state in self._histories():
-            for old_points, old_state in histories.get(id(material), []):
-                _, here, there = np.intersect1d(points, old_points, True, return_indices=True)
-                put(state, rows[here], take(old_state, there))
+        sources: dict[int, list[History]] = {}
+        for history in old.histories():
+            if history.material is not None:
+                sources.setdefault(id(history.material), []).append(history)
+        for history in self.histories():
+            for source in sources.get(id(history.material), []):
+                _, here, there = np.intersect1d(
+                    history.points, source.points, True, return_indices=True
+                )
+                put(history.state, history.rows[here], take(source.state, source.rows[there]))
         for block in self.stateful:
             block.restart(block.state)
 
-    def _histories(self) -> Iterator[tuple[Any, Indices, Indices, State]]:
-        """Yield each block's materials, the points and rows that hold them, and their state."""
+    def histories(self) -> Iterator[History]:
+        """Yield the state of each material in each block, and of each level of its laminate."""
         n = self.layout.points
         for block in self.stateful:
             points = (block.cells[:, None].astype(np.int64) * n + np.arange(n)).ravel()
-            for level, material in enumerate(block.materials):
+            ages = block.state, block.previous
+            for level, (phase, prefix) in enumerate(zip(block.phases, block.prefixes, strict=True)):
                 shares = np.broadcast_to(block.fractions[..., level], (len(block.cells), n))
-                rows = np.flatnonzero(shares)
-                yield material, points[rows], rows, substate(block.state, block.prefixes[level])
+                rows, own = np.flatnonzero(shares), [substate(age, prefix) for age in ages]
+                if own[0]:
+                    yield History(
+                        f"material-{phase}", block.materials[level], points[rows], rows, *own
+                    )
+                if level < len(block.phases) - 1:
+                    jumps = ({"jump": age[PREFIXES[1] * level + "jump"]} for age in ages)
+                    yield History(f"laminate-{level}", None, points, np.arange(len(points)), *jumps)

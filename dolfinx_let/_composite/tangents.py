@@ -43,7 +43,7 @@ def _product(table: tuple[tuple[int, ...], ...]) -> Callable[..., Any]:
                     y[c, q, a] = value
         return y
 
-    return specialized(product, m, position.max() + 1)
+    return specialized(product, m, int(position.max()) + 1)
 
 
 @njit(cache=True)

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._composite.composite import Composite
 from dolfinx_let._composite.discretization import Discretization
 from dolfinx_let._composite.points import MaterialPoints
+from dolfinx_let._composite.snapshot import MeshPiece
 from dolfinx_let._errors import InputError
 from dolfinx_let._fem.field import MaterialField
-from dolfinx_let._fem.mesh import bounding_box, owned_cells, require_mesh
+from dolfinx_let._fem.mesh import bounding_box, mesh_piece, owned_cells, require_mesh
 from dolfinx_let._fem.periodic import periodic_space
 from dolfinx_let._fem.system import FormSystem
 from dolfinx_let._geometry.grid import Grid
@@ -93,25 +94,50 @@ class MeshBackend:
         return self._system._assemble()
 
     def locate(self, u: Floats, H: Floats) -> None:
-        """Choose the field that ``sample``, ``corner_values`` and ``displacement`` read."""
+        """Choose the field that ``sample``, ``piece`` and ``displacement`` read."""
         self._H.value = H.reshape(self._H.ufl_shape)
         self._system.assign(u)
 
     def sample(self, cells: Indices) -> tuple[Floats, Floats, Indices]:
         """Return the cells' gradients, the positions of their points, and their public indices."""
         gradient, x, _ = self._field._sample(cells)
-        if self.grid is not None:
-            index = ((x.mean(axis=1) - self.grid.origin) / self.grid.spacing).astype(int)
-            cells = np.ravel_multi_index(tuple(index.T), self.grid.cells)
-        return gradient, x, cells
+        return gradient, x, cells if self.grid is None else self._grid_indices(x)
 
-    def corner_values(self) -> tuple[Indices, Floats]:
-        """Return the grid indices of this rank's cells' nodes, and the displacement there."""
+    def piece(self) -> MeshPiece:
+        """Return this rank's cells, with the displacement H·x + u on their corners."""
+        return mesh_piece(self.mesh, self._field._element, self.displacement())
+
+    def cell_keys(self) -> Indices:
+        """Return a number for each cell that does not depend on the partition."""
+        cells = owned_cells(self.mesh)
+        if self.grid is None:
+            return self.mesh.topology.original_cell_index[cells].astype(np.int64)
+        corners = self._field._cells.corners
+        return self._grid_indices(self.mesh.geometry.x[corners, : self.dim])
+
+    def _grid_indices(self, x: Floats) -> Indices:
         assert self.grid is not None
-        nodes = np.unique(self._plain.dofmap.list[owned_cells(self.mesh)])
-        x = self._plain.tabulate_dof_coordinates()[nodes, : self.dim]
-        index = np.round((x - self.grid.origin) / self.grid.spacing).astype(int)
-        return index, self.displacement().x.array.reshape(-1, self._plain.dofmap.bs)[nodes]
+        index = ((x.mean(axis=1) - self.grid.origin) / self.grid.spacing).astype(int)
+        return np.ravel_multi_index(tuple(index.T), self.grid.cells)
+
+    def _entries(self) -> Indices:
+        dofs = self._system.u.function_space.dofmap
+        entries = dofs.list[owned_cells(self.mesh), :, None] * dofs.bs + np.arange(dofs.bs)
+        return entries.reshape(len(entries), dofs.list.shape[1] * dofs.bs)
+
+    def cell_values(self, u: Floats) -> Floats:
+        """Return the values on each cell's nodes, ``(cells, entries)``."""
+        self._system.assign(u)
+        return self._system.u.x.array[self._entries()]
+
+    def from_cell_values(self, values: Floats) -> Floats:
+        """Undo ``cell_values``."""
+        x, sums = self._system.u.x, []
+        for rows in (values, np.ones_like(values)):
+            x.array[:] = np.bincount(self._entries().ravel(), rows.ravel(), len(x.array))
+            x.scatter_reverse(la.InsertMode.add)
+            sums.append(x.array[: self.size].copy())
+        return sums[0] / sums[1]
 
     def displacement(self) -> Any:
         """Return H·x + u as a Function on the ordinary space."""

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx_let._arrays import Floats, count, flag
 from dolfinx_let._composite.composite import Composite
 from dolfinx_let._errors import InputError
+from dolfinx_let._fem.gmsh import gmsh_session
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._geometry.primitives import Sphere
 from dolfinx_let._geometry.shape import Shape
@@ -17,17 +18,6 @@ from dolfinx_let._parallel import collective
 
 # A centre, a radius and a phase, in the box that starts at zero and has 1 as its longest edge.
 _Ball = tuple[Floats, float, int]
-
-
-def _load_gmsh() -> Any:
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        raise ImportError(
-            f"conforming meshes need gmsh ({error}). Run `pip install gmsh`; on Debian or Ubuntu "
-            "it also needs `apt install libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1`"
-        ) from None
-    return gmsh
 
 
 def _balls(grid: Grid, composite: Composite, periodic: bool) -> list[_Ball]:
@@ -118,19 +108,15 @@ def conforming_mesh(
     # Splitting every cell of a coarser mesh in four is the one way to be sure of no triangles.
     spacing = grid.spacing.min() / unit * (2 if quadrilaterals else 1)
     options = {
-        "General.Terminal": 0,
         "Mesh.MeshSizeMax": spacing,
         "Mesh.MeshSizeFromPoints": 0,
+        "Mesh.Algorithm": 8 if quadrilaterals else 6,
         "Mesh.RecombineAll": quadrilaterals,
+        "Mesh.RecombinationAlgorithm": 0,  # The default, Blossom, takes minutes on a fine mesh.
         "Mesh.SubdivisionAlgorithm": quadrilaterals,
         "Mesh.ElementOrder": degree,
     }
-    with collective(comm):
-        gmsh = _load_gmsh()
-        if gmsh.isInitialized():
-            raise InputError("gmsh is in use, and has only one set of options: finalize it first")
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
+    with gmsh_session(comm) as gmsh:
         with collective(comm):
             if comm.rank == 0:
                 for name, value in options.items():
@@ -144,8 +130,6 @@ def conforming_mesh(
                 except Exception as error:
                     raise InputError(f"gmsh cannot mesh this geometry: {error}") from None
         data = model_to_mesh(gmsh.model, comm, 0, gdim=dim)
-    finally:
-        gmsh.finalize()
     x = data.mesh.geometry.x
     x[:, :dim] = grid.origin + unit * x[:, :dim]
     labels = dict(enumerate(composite.materials, 1))

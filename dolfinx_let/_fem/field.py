@@ -205,10 +205,7 @@ class MaterialField:
         matrix = (cuts.fractions * (cuts.phases == 0)[:, None]).sum(axis=2)
         eta[cuts.cells] = (matrix * weights).sum(axis=1) / weights.sum(axis=1)
         normal[:] = 0
-        if self._options.method == "let":
-            # Where the matrix comes first, as in a hole through an inclusion, it is on the inside.
-            sign = np.where(cuts.phases[:, :1] == 0, -1, 1)
-            normal[cuts.cells] = sign * cuts.normals[:, 0]
+        normal[cuts.cells] = cuts.interface_normals()
         self.eta.x.scatter_forward()
         self.normal.x.scatter_forward()
 

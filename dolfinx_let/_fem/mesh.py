@@ -1,5 +1,6 @@
 """A DOLFINx mesh as the geometry layer sees it."""
 
+from math import prod
 from typing import Any
 
 from mpi4py import MPI
@@ -8,6 +9,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._composite.snapshot import MeshPiece
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cells import MeshCells
 from dolfinx_let._geometry.element import Element
@@ -86,3 +88,14 @@ def from_mesh(domain: Any, element: Element, item: Any) -> CornerValues | Indice
     labels = np.empty(len(cells), dtype=item.values.dtype)
     labels[item.indices[owned]] = item.values[owned]
     return labels
+
+
+def mesh_piece(domain: Any, element: Element, u: Any) -> MeshPiece:
+    """Return the owned cells, with the values of ``u`` at their corners."""
+    cells = mesh_cells(domain, element, periodic=False)
+    nodes, corners = np.unique(cells.corners, return_inverse=True)
+    corners = corners.reshape(cells.corners.shape)
+    values = fem.Expression(u, element.corners, domain.comm).eval(domain, owned_cells(domain))
+    nodal = np.zeros((len(nodes), prod(u.ufl_shape)))
+    nodal[corners] = values.reshape(*corners.shape, nodal.shape[1])
+    return MeshPiece(element.name, cells.x[nodes, : element.dim], corners, nodal)

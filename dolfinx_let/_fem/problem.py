@@ -4,8 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from dolfinx_let._arrays import number
+from dolfinx_let._composite.snapshot import Snapshot, snapshot
 from dolfinx_let._errors import ConvergenceError, InputError
+from dolfinx_let._fem.mesh import mesh_piece
 from dolfinx_let._fem.system import FormSystem
+from dolfinx_let._materials.protocol import Material
 from dolfinx_let._solvers.newton import Convergence, Newton
 from dolfinx_let._solvers.options import SolverOptions
 from dolfinx_let._solvers.stepping import advance
@@ -103,3 +106,11 @@ class Problem:
             return report
 
         return advance(attempt, self.time, time, lambda t: f"time {t:.6g}")
+
+    def _snapshot(self, materials: Mapping[str, Material] | None) -> Snapshot:
+        u = self._system.u
+        if len(self._system.fields) > 1 or u.function_space.ufl_element().is_mixed:
+            raise InputError("only a problem with one MaterialField and one unknown can be shown")
+        [field] = self._system.fields
+        piece = mesh_piece(field._mesh, field._element, u)
+        return snapshot(self._system.comm, piece, field._points, field._sample, materials)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -105,13 +105,21 @@ class Cuts:
         fractions /= fractions.sum(axis=2, keepdims=True)
         return cls(phase, parts.cell[starts], phases, fractions, normals)
 
+    def interface_normals(self) -> Floats:
+        """Return each mixed cell's first normal, turned to point to phase 0 where that is in it.
+
+        It is zero where every point is of one phase, as there is then no interface.
+        """
+        layered = ((self.fractions > 0).sum(axis=2) > 1).any(axis=1)
+        return (np.where(self.phases[:, 0] == 0, -1, 1) * layered)[:, None] * self.normals[:, 0]
+
     def without_crumbs(self, voids: Indices, least: float) -> "Cuts":
-        """Give to the void each cell in which the other phases have less than the share ``least``."""
+        """Give to the void each cell where the other phases have under the share ``least``."""
         empty = self.fractions.min(axis=1) * np.isin(self.phases, voids)
         crumb = empty.sum(axis=1) > 1 - least
         phase = self.phase.copy()
         phase[self.cells[crumb]] = self.phases[crumb, empty[crumb].argmax(axis=1)]
-        kept = (
+        kept: Any = (
             values[~crumb] for values in (self.cells, self.phases, self.fractions, self.normals)
         )
         return Cuts(phase, *kept)

@@ -27,7 +27,7 @@ Field = Callable[[Indices, Floats, Floats], Floats]
 
 
 @njit(cache=True, error_model="numpy")
-def _below_plane(mean: Floats, slopes: Floats) -> Floats:
+def below_plane(mean: Floats, slopes: Floats) -> Floats:
     """Return the share of the unit box where mean + slopes · (ξ − ½) < 0; ``slopes`` is (n, 3)."""
     result = np.empty(len(mean))
     for n in range(len(mean)):
@@ -123,7 +123,7 @@ def integrate(field: Field, corners: Floats, element: Element) -> tuple[Floats, 
 
         edges = np.einsum("jp,ipn->jin", differences, x[:dim, :-1]) / unit[cell]
         faces = _cofactors(edges)
-        share = _below_plane(
+        share = below_plane(
             (2 * center + average) / 3,
             np.ascontiguousarray(np.pad(slopes, ((0, 3 - dim), (0, 0))).T),
         )

@@ -1,11 +1,11 @@
-"""Label images."""
+"""Label images and grey images."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from dolfinx_let._arrays import Floats, count, each_axis, lengths, point
+from dolfinx_let._arrays import Floats, Indices, array, count, each_axis, lengths, number, point
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.grid import Grid
 
@@ -20,40 +20,84 @@ def axis_order(axes: str | None, dim: int) -> str:
     return order
 
 
+def _cropped(crop: Any, shape: list[int]) -> list[range]:
+    if crop is None:
+        return list(map(range, shape))
+    pairs = array("crop", crop, (len(shape), 2))
+    if (pairs % 1).any() or not all(
+        0 <= a < b <= n for (a, b), n in zip(pairs, shape, strict=True)
+    ):
+        raise InputError(
+            f"crop must give a first voxel and one past the last along each axis of the "
+            f"{'×'.join(map(str, shape))} image, not {crop!r}"
+        )
+    return [range(int(a), int(b)) for a, b in pairs]
+
+
 class Image:
-    """A segmented image with one label in each voxel, in 2D or 3D.
+    """A 2D or 3D image with one label or grey value in each voxel.
 
     Args:
-        labels: Integers, booleans or whole floats. A memory-mapped array stays on disk, and each
-            rank reads only its part.
+        voxels: Labels as integers, booleans or whole floats; or grey values. A memory-mapped array
+            or an HDF5 dataset stays on disk, and each rank reads only its part.
         voxel_size: The edge length of a voxel, or one length each along x, y and z.
         axes: The order of the array's axes. By default ``"zyx"``, or ``"yx"`` in 2D.
-        origin: The lower corner of the first voxel. By default zero.
+        origin: The lower corner of the array's first voxel. By default zero.
+        crop: The part to use: for x, y and z, the first voxel and the one after the last.
+        threshold: Makes this a grey image, with the label 0 below this value and 1 from it on. The
+            interface is placed between the voxels' centres by their grey values.
 
     Attributes:
-        labels: A view of the labels, indexed by x, y and z in that order.
+        shape: The voxels along x, y and z, after cropping.
         voxel_size: The edge lengths of a voxel along x, y and z.
-        origin: The lower corner of the first voxel.
+        origin: The lower corner, after cropping.
     """
 
     def __init__(
         self,
-        labels: ArrayLike,
+        voxels: Any,
         *,
         voxel_size: Any = 1.0,
         axes: str | None = None,
         origin: Any = None,
+        crop: Any = None,
+        threshold: float | None = None,
     ) -> None:
-        labels = np.asarray(labels)
-        dim = labels.ndim
-        if dim not in (2, 3) or labels.size == 0:
-            raise InputError(f"an image must be a 2D or 3D array, not one of shape {labels.shape}")
-        if labels.dtype.kind not in "biuf":
-            raise InputError(f"an image's labels must be numbers or booleans, not {labels.dtype}")
-        order = axis_order(axes, dim)
-        self.labels: np.ndarray = labels.transpose([order.index(axis) for axis in "xyz"[:dim]])
+        self._voxels = voxels = voxels if hasattr(voxels, "dtype") else np.asarray(voxels)
+        dim = len(voxels.shape)
+        if dim not in (2, 3) or not all(voxels.shape):
+            raise InputError(f"an image must be a 2D or 3D array, not one of shape {voxels.shape}")
+        if voxels.dtype.kind not in "biuf":
+            raise InputError(f"an image's labels must be numbers or booleans, not {voxels.dtype}")
+        self._axes = [axis_order(axes, dim).index(axis) for axis in "xyz"[:dim]]
+        self._ranges = _cropped(crop, [voxels.shape[axis] for axis in self._axes])
+        self._threshold = None if threshold is None else number("threshold", threshold)
+        self.shape = tuple(map(len, self._ranges))
         self.voxel_size: Floats = lengths("voxel_size", each_axis(voxel_size, dim), dim)
-        self.origin: Floats = np.zeros(dim) if origin is None else point("origin", origin, dim)
+        corner = np.zeros(dim) if origin is None else point("origin", origin, dim)
+        self.origin: Floats = corner + self.voxel_size * [r.start for r in self._ranges]
+
+    def to_array(self) -> np.ndarray:
+        """Return all voxels of the cropped image, indexed by x, y and z in that order."""
+        return self._read([np.arange(n) for n in self.shape])
+
+    def _read(self, lines: list[Indices]) -> np.ndarray:
+        """Return the voxels at the given indices along x, y and z, reading whole boxes."""
+        needed = [np.unique(line) for line in lines]
+        runs = [np.split(np.arange(len(n)), np.flatnonzero(np.diff(n) > 1) + 1) for n in needed]
+        result = np.empty(list(map(len, needed)), dtype=self._voxels.dtype.newbyteorder("="))
+        for box in product(*runs):
+            source = [slice(None)] * len(box)
+            for axis, run, indices, kept in zip(self._axes, box, needed, self._ranges, strict=True):
+                source[axis] = slice(kept[indices[run[0]]], kept[indices[run[-1]]] + 1)
+            try:
+                values = np.asarray(self._voxels[tuple(source)])
+            except OSError as error:
+                raise InputError(f"cannot read the image: {error}") from None
+            result[tuple(slice(run[0], run[-1] + 1) for run in box)] = values.transpose(self._axes)
+        for axis, (line, indices) in enumerate(zip(lines, needed, strict=True)):
+            result = result.take(np.searchsorted(indices, line), axis)
+        return result
 
     def grid(self, coarsen: Any = 1) -> Grid:
         """Return the grid over the image with ``coarsen`` voxels along each cell edge.
@@ -62,7 +106,7 @@ class Image:
             coarsen: One whole number, or one for each axis. Where it does not divide the image,
                 the cells are slightly smaller and share the voxels on their faces.
         """
-        shape = self.labels.shape
+        shape = self.shape
         factors = each_axis(coarsen, len(shape))
         if len(factors) != len(shape):
             raise InputError(f"coarsen must be 1 or {len(shape)} numbers, not {coarsen!r}")

@@ -24,8 +24,8 @@ class LabelMap:
             broken = unknown[~np.isfinite(unknown) | (unknown != np.round(unknown))]
             if broken.size:
                 raise InputError(
-                    f"labels must be whole numbers, but one is {broken[0]}; segment a grey image "
-                    "first"
+                    f"labels must be whole numbers, but one is {broken[0]}; for a grey image, "
+                    "give a threshold"
                 )
         self.unmapped.update(map(int, unknown))
         return self._phases[position]

@@ -36,6 +36,19 @@ class _Group(Shape):
 
 
 @dataclass(frozen=True, eq=False)
+class Collection(_Group):
+    """Any shapes of one dimension."""
+
+    shapes: list[Shape]
+
+    def _dim(self) -> int | None:
+        return self.shapes[0]._dim()
+
+    def _parts(self) -> list[Shape]:
+        return self.shapes
+
+
+@dataclass(frozen=True, eq=False)
 class Spheres(_Group):
     """Many spheres or discs. Each costs time only in the cells near it.
 

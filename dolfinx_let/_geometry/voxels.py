@@ -10,6 +10,7 @@ from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cells import Cells, Patch
 from dolfinx_let._geometry.cuts import MIXED, Cuts, Parts, unit_normals
+from dolfinx_let._geometry.grey import segment
 from dolfinx_let._geometry.image import Image
 from dolfinx_let._geometry.labels import LabelMap
 
@@ -20,11 +21,15 @@ _MARGIN = 1.5
 class _Window(NamedTuple):
     """Cells, the phases of the voxels around them, and their corners in units of those voxels.
 
-    A 2D image is one voxel thick here. ``lower``, ``upper`` and ``radii`` are ``(n, 3)``.
+    A 2D image is one voxel thick here. ``lower``, ``upper`` and ``radii`` are ``(n, 3)``. In a
+    grey image, ``purity`` is the share of each voxel that its phase has, and the rest belongs to
+    the phase ``pair − phase``. For a label image ``purity`` is empty.
     """
 
     cells: Indices
     phases: Indices
+    purity: Floats
+    pair: int
     lower: Floats
     upper: Floats
     radii: Floats
@@ -33,15 +38,15 @@ class _Window(NamedTuple):
 def _boxes(image: Image, patch: Patch, cells: Cells) -> tuple[Floats, Floats]:
     """Return the cells' lower and upper corners in voxels, ``(n, dim)`` each."""
     dim = cells.element.dim
-    if image.labels.ndim != dim:
-        raise InputError(f"the image is {image.labels.ndim}D but the mesh is {dim}D")
+    if len(image.shape) != dim:
+        raise InputError(f"the image is {len(image.shape)}D but the mesh is {dim}D")
     x = (patch.x[:dim] - image.origin[:, None]) / image.voxel_size[:, None]
     x = np.where(np.abs(x - np.round(x)) < 1e-6, np.round(x), x)[:, patch.corners]
     lower, upper = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)
     if cells.element.is_simplex or np.minimum(x - lower, upper - x).max() > 1e-6:
         raise InputError("an image needs a mesh of axis-aligned boxes, such as image.grid()")
-    if lower.min() < 0 or (upper.max(axis=(1, 2)) > image.labels.shape).any():
-        end = image.origin + image.voxel_size * image.labels.shape
+    if lower.min() < 0 or (upper.max(axis=(1, 2)) > image.shape).any():
+        end = image.origin + image.voxel_size * image.shape
         raise InputError(
             f"the mesh sticks out of the image, which runs from {image.origin.tolist()} to "
             f"{end.tolist()}"
@@ -50,12 +55,12 @@ def _boxes(image: Image, patch: Patch, cells: Cells) -> tuple[Floats, Floats]:
 
 
 def _windows(image: Image, label_map: LabelMap, cells: Cells) -> Iterator[_Window]:
-    dim, shape = cells.element.dim, np.array(image.labels.shape)
+    dim, shape = cells.element.dim, np.array(image.shape)
     for patch in cells.patches():
         lower, upper = _boxes(image, patch, cells)
         radii = (upper - lower) / 2 * np.sqrt(dim) + _MARGIN
-        start = np.floor(((lower + upper) / 2 - radii).min(axis=0)).astype(int) - 1
-        stop = np.ceil(((lower + upper) / 2 + radii).max(axis=0)).astype(int) + 1
+        start = np.floor(((lower + upper) / 2 - radii).min(axis=0)).astype(int) - 2
+        stop = np.ceil(((lower + upper) / 2 + radii).max(axis=0)).astype(int) + 2
         lines = [np.arange(a, b) for a, b in zip(start, stop, strict=True)]
         if cells.lattice is None:
             lines = [line.clip(0, n - 1) for line, n in zip(lines, shape, strict=True)]
@@ -67,11 +72,17 @@ def _windows(image: Image, label_map: LabelMap, cells: Cells) -> Iterator[_Windo
                 ((line - a) % n + a).astype(int).clip(0, end - 1)
                 for line, a, n, end in zip(lines, first, period, shape, strict=True)
             ]
-        phases = label_map(image.labels[np.ix_(*lines)])
+        labels, purity, pair = image._read(lines), np.ones((0, 0, 0), dtype=np.float32), 0
+        if image._threshold is not None:
+            above, purity = segment(labels, image._threshold)
+            labels, pair = above.astype(np.int8), int(label_map(np.arange(2)).sum())
+        phases = label_map(labels)
         flat = ((0, 0), (0, 3 - dim))
         yield _Window(
             patch.cells,
             np.ascontiguousarray(np.atleast_3d(phases)),
+            np.ascontiguousarray(np.atleast_3d(purity)),
+            pair,
             np.ascontiguousarray(np.pad(lower - start, flat)),
             np.ascontiguousarray(np.pad(upper - start, flat, constant_values=1)),
             np.ascontiguousarray(np.pad(radii, flat, constant_values=0.75)),
@@ -79,7 +90,15 @@ def _windows(image: Image, label_map: LabelMap, cells: Cells) -> Iterator[_Windo
 
 
 @njit(cache=True)
-def _count(voxels: Indices, lower: Floats, upper: Floats, phases: Indices, volumes: Floats) -> None:
+def _count(
+    voxels: Indices,
+    purity: Floats,
+    pair: int,
+    lower: Floats,
+    upper: Floats,
+    phases: Indices,
+    volumes: Floats,
+) -> None:
     """List in ``phases`` the phases that each box meets, and in ``volumes`` how much of each."""
     for n in range(len(lower)):
         (x0, y0, z0), (x1, y1, z1) = lower[n], upper[n]
@@ -88,16 +107,19 @@ def _count(voxels: Indices, lower: Floats, upper: Floats, phases: Indices, volum
             for j in range(int(y0), int(np.ceil(y1))):
                 dy = min(j + 1, y1) - max(j, y0)
                 for k in range(int(z0), int(np.ceil(z1))):
-                    slot = 0
-                    while phases[n, slot] != voxels[i, j, k] and phases[n, slot] != MIXED:
-                        slot += 1
-                    phases[n, slot] = voxels[i, j, k]
-                    volumes[n, slot] += dx * dy * (min(k + 1, z1) - max(k, z0))
+                    volume = dx * dy * (min(k + 1, z1) - max(k, z0))
+                    own = purity[i, j, k] if purity.size else 1.0
+                    for other in range(1 + (own < 1)):
+                        phase, slot = pair - voxels[i, j, k] if other else voxels[i, j, k], 0
+                        while phases[n, slot] != phase and phases[n, slot] != MIXED:
+                            slot += 1
+                        phases[n, slot] = phase
+                        volumes[n, slot] += volume * (1 - own if other else own)
 
 
 @njit(cache=True, fastmath=True)
 def _moments(
-    voxels: Indices, phase: Indices, centers: Floats, radii: Floats, guide: Floats
+    voxels: Indices, purity: Floats, phase: Indices, centers: Floats, radii: Floats, guide: Floats
 ) -> tuple[Floats, Floats, Floats]:
     """Sum the outward gradient g of a phase's indicator over a smooth window about each centre.
 
@@ -118,12 +140,16 @@ def _moments(
                     if w <= 0:
                         continue
                     # The gradient at the corner (i, j, k), from the eight voxels that share it.
-                    gx = gy = gz = 0
+                    gx = gy = gz = 0.0
                     for a in range(2):
                         for b in range(2):
                             for c in range(2):
-                                if voxels[i - a, j - b, min(max(k - c, 0), top)] == phase[n]:
-                                    gx, gy, gz = gx + 2 * a - 1, gy + 2 * b - 1, gz + 2 * c - 1
+                                voxel = i - a, j - b, min(max(k - c, 0), top)
+                                own = purity[voxel] if purity.size else 1.0
+                                share = own if voxels[voxel] == phase[n] else 1 - own
+                                gx += (2 * a - 1) * share
+                                gy += (2 * b - 1) * share
+                                gz += (2 * c - 1) * share
                     if gx == 0 and gy == 0 and gz == 0:
                         continue
                     g[0], g[1], g[2] = gx, gy, gz
@@ -145,7 +171,7 @@ def _normals(window: _Window, rows: Indices, phase: Indices, voxel_size: Floats)
     """
     dim = len(voxel_size)
     centers = (window.lower[rows] + window.upper[rows]) / 2
-    arguments = (window.phases, phase, centers, window.radii[rows])
+    arguments = (window.phases, window.purity, phase, centers, window.radii[rows])
     plain, tensor, _ = _moments(*arguments, np.zeros_like(centers))
     guide = np.ascontiguousarray(np.linalg.eigh(tensor)[1][:, :, -1])
     aligned = _moments(*arguments, guide)[2]
@@ -156,10 +182,10 @@ def _normals(window: _Window, rows: Indices, phase: Indices, voxel_size: Floats)
 def _census(window: _Window) -> tuple[Indices, Floats]:
     """Return each cell's phases, padded with ``MIXED``, and their fractions."""
     voxels = (np.ceil(window.upper) - np.floor(window.lower)).prod(axis=1).max()
-    slots = int(min(voxels, window.phases.max() + 1))
+    slots = 2 if window.purity.size else int(min(voxels, window.phases.max() + 1))
     phases = np.full((len(window.cells), slots), MIXED, dtype=np.int32)
     volumes = np.zeros(phases.shape)
-    _count(window.phases, window.lower, window.upper, phases, volumes)
+    _count(window.phases, window.purity, window.pair, window.lower, window.upper, phases, volumes)
     return phases, volumes / volumes.sum(axis=1, keepdims=True)
 
 

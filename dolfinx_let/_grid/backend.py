@@ -14,6 +14,7 @@ from dolfinx_let._composite.composite import Composite
 from dolfinx_let._composite.discretization import Discretization, cut
 from dolfinx_let._composite.fbar import FBar
 from dolfinx_let._composite.points import MaterialPoints
+from dolfinx_let._composite.snapshot import GridPiece
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cells import GridCells
 from dolfinx_let._geometry.element import box_element
@@ -89,8 +90,7 @@ class GridBackend:
     def use(self, points: MaterialPoints) -> None:
         """Solve with these material points from now on."""
         self.points, self._preconditioner = points, None
-        nodes = np.arange(0, self._u.size, self.components, dtype=np.uint32)
-        first = nodes.reshape(self._u.shape[:-1])[tuple(map(slice, self._cells.shape))].ravel()
+        first = self._first_entries()
         self._first = {block: first[block.cells] for block in points.blocks}
         unit = self._B.reshape(len(self._B), points.layout.points, -1)
         self._matrices = {
@@ -217,7 +217,7 @@ class GridBackend:
         return (nodal - net / prod(self.partition.shape)).ravel()
 
     def locate(self, u: Floats, H: Floats) -> None:
-        """Choose the field that ``sample`` and ``corner_values`` read."""
+        """Choose the field that ``sample`` and ``piece`` read."""
         self.partition.pad(u, self._u)
         self._H = H
 
@@ -229,13 +229,38 @@ class GridBackend:
         gradient = (self._gather(local) @ self._B).reshape(len(cells), -1, len(self._H)) + self._H
         return gradient, x, np.ravel_multi_index(tuple(index.T), self.grid.cells)
 
-    def corner_values(self) -> tuple[Indices, Floats]:
-        """Return the grid indices of this rank's cells' nodes, and the displacement there."""
+    def piece(self) -> GridPiece:
+        """Return this rank's cells, with the displacement H·x + u on their nodes."""
         shape = [n + 1 if self._cells.count else 0 for n in self._cells.shape]
-        index = np.argwhere(np.ones(shape, bool)) + np.array([r.start for r in self._cells.ranges])
-        u = self._u[tuple(map(slice, shape))].reshape(-1, self.components)
-        x = self.grid.origin + index * self.grid.spacing
-        return index, u + x @ self._H.reshape(-1, self.dim).T
+        nodal = self._u[tuple(map(slice, shape))].copy()
+        for axis, line in enumerate(np.ix_(*map(np.arange, shape))):
+            index = line + self._cells.ranges[axis].start
+            x = self.grid.origin[axis] + index * self.grid.spacing[axis]
+            nodal += x[..., None] * self._H.reshape(-1, self.dim)[:, axis]
+        return GridPiece(self.grid, self._cells.ranges, nodal)
+
+    def cell_keys(self) -> Indices:
+        """Return a number for each cell that does not depend on the partition."""
+        lines = (np.array(r, dtype=np.int64) for r in self._cells.ranges)
+        return np.ravel_multi_index(np.ix_(*lines), self.grid.cells).ravel()
+
+    def cell_values(self, u: Floats) -> Floats:
+        """Return the values on each cell's nodes, ``(cells, entries)``."""
+        self.partition.pad(u, self._u)
+        return gather(self._u.ravel(), self._first_entries(), self._offsets)
+
+    def from_cell_values(self, values: Floats) -> Floats:
+        """Undo ``cell_values``."""
+        sums = np.empty((2, self.size))
+        for rows, out in zip((values, np.ones_like(values)), sums, strict=True):
+            self._f[:] = 0
+            scatter(rows, self._first_entries(), self._offsets, self._f.ravel())
+            self.partition.fold(self._f, out)
+        return sums[0] / sums[1]
+
+    def _first_entries(self) -> Indices:
+        nodes = np.arange(0, self._u.size, self.components, dtype=np.uint32)
+        return nodes.reshape(self._u.shape[:-1])[tuple(map(slice, self._cells.shape))].ravel()
 
     def _gather(self, local: tuple[Indices, ...]) -> Floats:
         first = np.ravel_multi_index(local, self._u.shape[:-1]) * self.components

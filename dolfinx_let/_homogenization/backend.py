@@ -8,8 +8,10 @@ from dolfinx_let._arrays import Floats, Indices, choice
 from dolfinx_let._composite.composite import Composite
 from dolfinx_let._composite.discretization import Discretization
 from dolfinx_let._composite.points import MaterialPoints
+from dolfinx_let._composite.snapshot import GridPiece, MeshPiece
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.grid import Grid
+from dolfinx_let._homogenization.memory import require_fit
 from dolfinx_let._solvers.newton import Residual
 from dolfinx_let._solvers.options import SolverOptions
 
@@ -62,13 +64,22 @@ class Backend(Protocol):
         """Remove the net force."""
 
     def locate(self, u: Floats, H: Floats) -> None:
-        """Choose the field that ``sample`` and ``corner_values`` read."""
+        """Choose the field that ``sample`` and ``piece`` read."""
 
     def sample(self, cells: Indices) -> tuple[Floats, Floats, Indices]:
         """Return the cells' gradients, the positions of their points, and their public indices."""
 
-    def corner_values(self) -> tuple[Indices, Floats]:
-        """Return the grid indices of this rank's cells' nodes, and the displacement there."""
+    def piece(self) -> GridPiece | MeshPiece:
+        """Return this rank's cells, with the displacement H·x + u on their corners."""
+
+    def cell_keys(self) -> Indices:
+        """Return a number for each cell that does not depend on the partition."""
+
+    def cell_values(self, u: Floats) -> Floats:
+        """Return the values on each cell's nodes, ``(cells, entries)``."""
+
+    def from_cell_values(self, values: Floats) -> Floats:
+        """Undo ``cell_values``."""
 
 
 def make_backend(
@@ -95,6 +106,8 @@ def make_backend(
     comm = MPI.COMM_WORLD if comm is None else comm
     # Each back end is imported only when chosen: DOLFINx alone takes half a second to load.
     name = "grid" if on_grid and name != "ufl" else "ufl"
+    if on_grid:
+        require_fit(comm, domain, composite, name)
     backend: Any
     if name == "grid":
         from dolfinx_let._grid.backend import GridBackend

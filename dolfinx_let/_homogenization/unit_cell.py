@@ -15,6 +15,7 @@ from dolfinx_let._composite.composite import Composite, require_composite
 from dolfinx_let._composite.discretization import Discretization
 from dolfinx_let._composite.fields import Fields, local_fields
 from dolfinx_let._composite.points import MaterialPoints
+from dolfinx_let._composite.snapshot import GridPiece, Snapshot, snapshot
 from dolfinx_let._errors import InputError
 from dolfinx_let._homogenization.backend import make_backend
 from dolfinx_let._homogenization.bounds import bounds
@@ -85,12 +86,18 @@ class UnitCell:
         )
         self._path = Path(self._backend, self._solver)
         self.steps: list[Step] = []
+        self._options = {"boundary": boundary, "backend": self.backend} | vars(self._discretization)
         self._on_new_geometry()
 
     @property
     def fractions(self) -> Mapping[Any, float]:
         """The volume fraction of each material in the discrete model."""
         return self._fractions
+
+    @property
+    def time(self) -> float:
+        """The time of the last converged state."""
+        return self._path.now.time
 
     def stiffness(self) -> Stiffness:
         """Return the effective stiffness of the unloaded cell, whatever its present load."""
@@ -231,8 +238,13 @@ class UnitCell:
             return backend.displacement()
         shape = (backend.dim,) * (len(backend.points.layout.shape) - 1)
         result = np.empty((*(n + 1 for n in grid.cells), *shape))
-        for index, u in backend.comm.allgather(backend.corner_values()):
-            result[tuple(index.T)] = u.reshape(-1, *shape)
+        for piece in backend.comm.allgather(backend.piece()):
+            if isinstance(piece, GridPiece):
+                lines = zip(piece.ranges, piece.nodal.shape, strict=False)
+                nodes: Any = tuple(slice(r.start, r.start + n) for r, n in lines)
+            else:
+                nodes = tuple(np.round((piece.x - grid.origin) / grid.spacing).astype(int).T)
+            result[nodes] = piece.nodal if shape else piece.nodal[..., 0]
         return result
 
     def move(self, composite: Composite | None = None) -> None:
@@ -249,6 +261,12 @@ class UnitCell:
         points.inherit(old)
         self._backend.use(points)
         self._on_new_geometry()
+
+    def _snapshot(self, materials: Mapping[str, Material] | None, fields: bool = True) -> Snapshot:
+        backend, now = self._located() if fields else self._backend, self._path.now
+        backend.locate(now.u, now.H)
+        sample = backend.sample if fields else None
+        return snapshot(backend.comm, backend.piece(), backend.points, sample, materials)
 
     def _on_new_geometry(self) -> None:
         self._fractions = self._backend.points.fractions(self._backend.comm, self._backend.volume)

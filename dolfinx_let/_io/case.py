@@ -1,23 +1,25 @@
 """The case file."""
 
-import operator
+import re
 import tomllib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
-from dolfinx_let._arrays import count, positive
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_let._arrays import choice, count, flag, positive
 from dolfinx_let._composite.composite import Composite
 from dolfinx_let._composite.discretization import Discretization
 from dolfinx_let._composite.layout import Layout
 from dolfinx_let._errors import InputError, within
 from dolfinx_let._geometry.grid import Grid
-from dolfinx_let._geometry.primitives import Box, Cylinder, Ellipsoid, HalfSpace, Layer, Sphere
-from dolfinx_let._geometry.shape import Shape
-from dolfinx_let._homogenization.backend import BACKENDS
+from dolfinx_let._homogenization.backend import BACKENDS, BOUNDARIES
 from dolfinx_let._homogenization.control import KEYS, Control
+from dolfinx_let._io.case_shapes import Setting, make_shape
 from dolfinx_let._io.files import decode, reading
 from dolfinx_let._io.images import read_image
 from dolfinx_let._io.tables import (
@@ -26,14 +28,45 @@ from dolfinx_let._io.tables import (
     as_tables,
     call,
     checked,
+    in_folder,
     known_word,
+    parameters,
     select,
 )
+from dolfinx_let._materials.conductor import Conductor
 from dolfinx_let._materials.elastic import LinearElastic
+from dolfinx_let._materials.finite_j2 import FiniteJ2
+from dolfinx_let._materials.j2 import J2
+from dolfinx_let._materials.neo_hookean import NeoHookean
 from dolfinx_let._materials.protocol import Material
+from dolfinx_let._materials.void import Void
+from dolfinx_let._parallel import collective
 from dolfinx_let._solvers.options import SolverOptions
 
-_MODELS: dict[str, Callable[..., Material]] = {"linear-elastic": LinearElastic}
+_MODELS: dict[str, Callable[..., Any]] = {
+    "linear-elastic": LinearElastic,
+    "neo-hookean": NeoHookean,
+    "j2": J2,
+    "finite-j2": FiniteJ2,
+    "conductor": Conductor,
+    "void": Void,
+}
+
+
+@dataclass(frozen=True)
+class Output:
+    """What is written beside result.json."""
+
+    fields: bool = False
+    every: int = 1
+    plots: bool = False
+    averages: bool = False
+    tangent: bool = False
+    checkpoint: bool = True
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            (count if name == "every" else flag)(name, value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,52 +75,55 @@ class Case:
 
     Attributes:
         table: The file as it was written.
-        grid: The cell.
+        domain: The grid or the mesh.
+        dim: Its dimension.
         composite: What it holds.
         materials: The materials by name.
         options: The keyword arguments of ``UnitCell``.
         loads: Those of each call of ``UnitCell.load``.
+        output: What to write.
     """
 
     table: Table
-    grid: Grid
+    domain: Any
+    dim: int
     composite: Composite
     materials: dict[str, Material]
     options: Table
     loads: list[Table]
+    output: Output
 
 
-def read_case(path: Path) -> Case:
-    """Read and check a case file. Nothing is cut or solved, and nothing communicates."""
-    with reading(path, "case file"):
+def read_case(comm: MPI.Intracomm, path: Path) -> Case:
+    """Read and check a case file on all ranks. Nothing is cut or solved."""
+    with collective(comm), reading(path, "case file"):
         try:
             table = tomllib.loads(decode(path.read_bytes()))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"this is not valid TOML: {error}") from None
     with within(path.name):
-        return _case(table, path.parent)
+        return _case(comm, table, path.parent)
 
 
-def _case(table: Table, folder: Path) -> Case:
-    optional = ("cell", "shapes", "image", "discretization", "solver", "load")
-    top = checked(table, ["materials"], optional)
-    materials = _materials(top["materials"])
-    if "image" in top:
-        if "cell" in top or "shapes" in top:
-            raise InputError(
-                "[image] takes the place of [cell] and [[shapes]]; give one or the other"
-            )
-        with within("[image]"):
-            grid, composite = _image(top["image"], materials, folder)
-    elif "cell" in top:
-        grid, composite = _cell(
-            top["cell"], as_tables("shapes", top.get("shapes", [])), materials, folder
-        )
+def _case(comm: MPI.Intracomm, table: Table, folder: Path) -> Case:
+    domains = ("cell", "image", "mesh")
+    top = checked(
+        table, ["materials"], (*domains, "shapes", "discretization", "solver", "load", "output")
+    )
+    if sum(name in top for name in domains) != 1:
+        raise InputError("the case needs a [cell] or an [image] or a [mesh], and only one of them")
+    materials, options = _materials(top["materials"]), _options(top)
+    with within("[output]"):
+        output, _ = call(Output, top.get("output", {}))
+    if "mesh" in top:
+        domain, composite = _mesh(comm, top, materials, folder)
+        dim = domain.topology.dim
     else:
-        raise InputError("the case needs a [cell] or an [image]")
-    layout = Layout(composite._kinematics, 1, len(grid.cells))
-    loads = _loads(as_tables("load", top.get("load", [])), layout)
-    return Case(table, grid, composite, materials, _options(top), loads)
+        with collective(comm):
+            domain, composite = (_cell if "cell" in top else _image)(top, materials, folder)
+        dim, options["comm"] = len(domain.cells), comm
+    loads = _loads(as_tables("load", top.get("load", [])), Layout(composite._kinematics, 1, dim))
+    return Case(table, domain, dim, composite, materials, options, loads, output)
 
 
 def _materials(value: Any) -> dict[str, Material]:
@@ -104,61 +140,21 @@ def _named(name: Any, materials: dict[str, Material]) -> Material:
     return materials[known_word("material", name, materials)]
 
 
-def _in_folder(table: Any, folder: Path) -> Table:
-    """Return the table with its ``file`` taken relative to the case file."""
-    table = as_table(table)
-    for key, name in table.items():
-        if key.lower() == "file":
-            if not isinstance(name, str) or "\0" in name:
-                raise InputError(f"file must be a path in quotes, not {name!r}")
-            table[key] = folder / name.replace("\\", "/")
-    return table
-
-
-def _combine(operation: Callable[[Shape, Shape], Shape], folder: Path, shapes: Any) -> Shape:
-    parts = []
-    for number, table in enumerate(as_tables("shapes", shapes), 1):
-        with within(f"part {number}"):
-            parts.append(_shape(table, folder)[0])
-    if not parts:
-        raise InputError("shapes must list at least one shape")
-    return reduce(operation, parts)
-
-
-def _shape(table: Any, folder: Path, *required: str) -> tuple[Shape, Table]:
-    types: dict[str, Callable[..., Shape]] = {
-        "sphere": Sphere,
-        "ellipsoid": Ellipsoid,
-        "cylinder": Cylinder,
-        "box": Box,
-        "half-space": HalfSpace,
-        "layer": Layer,
-        "union": partial(_combine, operator.or_, folder),
-        "intersection": partial(_combine, operator.and_, folder),
-        "difference": partial(_combine, operator.sub, folder),
-    }
-    return call(select("type", table, types), _in_folder(table, folder), ["type", *required])
-
-
-def _cell(
-    cell: Any, shapes: list[Any], materials: dict[str, Material], folder: Path
-) -> tuple[Grid, Composite]:
-    with within("[cell]"):
-        grid, others = call(Grid, cell, ["matrix"])
-        matrix = _named(others["matrix"], materials)
+def _with_shapes(
+    matrix: Any, top: Table, materials: dict[str, Material], setting: Setting
+) -> Composite:
     inclusions = []
-    for number, table in enumerate(shapes, 1):
+    for number, table in enumerate(as_tables("shapes", top.get("shapes", [])), 1):
         with within(f"shape {number}"):
-            shape, others = _shape(table, folder, "material")
+            shape, others = make_shape(table, setting, "material")
             inclusions.append((shape, _named(others["material"], materials)))
-    return grid, Composite(matrix, inclusions)
+    return Composite(matrix, inclusions)
 
 
-def _image(table: Any, materials: dict[str, Material], folder: Path) -> tuple[Grid, Composite]:
-    image, others = call(read_image, _in_folder(table, folder), ["labels"], ["coarsen"])
+def _with_labels(source: Any, table: Any, materials: dict[str, Material]) -> Composite:
     labels = {}
     with within("labels"):
-        for key, name in as_table(others["labels"]).items():
+        for key, name in as_table(table).items():
             try:
                 label = float({"false": 0, "true": 1}.get(key.lower(), key))
             except ValueError:
@@ -166,21 +162,73 @@ def _image(table: Any, materials: dict[str, Material], folder: Path) -> tuple[Gr
             if label in labels:
                 raise InputError(f"the label {key} is given twice")
             labels[int(key) if key.isdecimal() else label] = _named(name, materials)
-        composite = Composite.from_labels(image, labels)
-    return image.grid(others.get("coarsen", 1)), composite
+        return Composite.from_labels(source, labels)
 
 
-def _lowered(table: Any) -> Table:
-    return {key: v.lower() if isinstance(v, str) else v for key, v in as_table(table).items()}
+def _cell(top: Table, materials: dict[str, Material], folder: Path) -> tuple[Grid, Composite]:
+    with within("[cell]"):
+        grid, others = call(Grid, top["cell"], ["matrix"])
+        matrix = _named(others["matrix"], materials)
+    setting = Setting(folder, np.array(grid.origin), np.array(grid.size))
+    return grid, _with_shapes(matrix, top, materials, setting)
+
+
+def _image(top: Table, materials: dict[str, Material], folder: Path) -> tuple[Grid, Composite]:
+    if "shapes" in top:
+        raise InputError("[image] takes the place of [cell] and [[shapes]]; give one or the other")
+    with within("[image]"):
+        image, others = call(read_image, in_folder(top["image"], folder), ["labels"], ["coarsen"])
+        return image.grid(others.get("coarsen", 1)), _with_labels(
+            image, others["labels"], materials
+        )
+
+
+def _mesh(
+    comm: MPI.Intracomm, top: Table, materials: dict[str, Material], folder: Path
+) -> tuple[Any, Composite]:
+    from dolfinx_let._fem.mesh import bounding_box
+    from dolfinx_let._io.meshes import read_mesh
+
+    with within("[mesh]"):
+        table = checked(in_folder(top["mesh"], folder), ["file"], ["matrix", "labels"])
+        if ("matrix" in table) == ("labels" in table) or ("labels" in table and "shapes" in top):
+            raise InputError("give either matrix, with any [[shapes]], or labels for the cell tags")
+        mesh, tags = read_mesh(table["file"], comm=comm)
+        if "labels" in table:
+            if tags is None:
+                raise InputError("labels need cell tags or physical groups, and the mesh has none")
+            return mesh, _with_labels(tags, table["labels"], materials)
+        matrix = _named(table["matrix"], materials)
+    lower, upper = bounding_box(mesh)
+    with collective(comm):
+        return mesh, _with_shapes(matrix, top, materials, Setting(folder, lower, upper - lower))
 
 
 def _options(top: Table) -> Table:
+    """Return the options that the file sets, checked."""
     with within("[discretization]"):
-        discretization, _ = call(Discretization, _lowered(top.get("discretization", {})))
+        table = checked(
+            top.get("discretization", {}), [], ["boundary", *parameters(Discretization)[1]]
+        )
+        options = {key: v.lower() if isinstance(v, str) else v for key, v in table.items()}
+        call(Discretization, options, optional=["boundary"])
+        choice("boundary", options.get("boundary", "periodic"), BOUNDARIES)
     with within("[solver]"):
-        solver, others = call(SolverOptions, top.get("solver", {}), optional=["backend"])
-        backend = known_word("backend", others.get("backend", "auto"), BACKENDS)
-    return vars(discretization) | vars(solver) | {"backend": backend}
+        solver = checked(top.get("solver", {}), [], ["backend", *parameters(SolverOptions)[1]])
+        call(SolverOptions, solver, optional=["backend"])
+        solver["backend"] = known_word("backend", solver.get("backend", "auto"), BACKENDS)
+        for key, value in solver.get("petsc_options", {}).items():
+            # With other values, PETSc would write to any file or import any module.
+            shows = (
+                re.search("view|monitor|converged_r|python|ooc", key.lower()) and value is not True
+            )
+            if (
+                shows
+                or not re.fullmatch(r"[\w.,+-]*", str(value))
+                or "python" in str(value).lower()
+            ):
+                raise InputError(f"a case file cannot set the PETSc option {key} to {value!r}")
+    return options | solver
 
 
 def _loads(tables: list[Any], layout: Layout) -> list[Table]:

@@ -1,7 +1,5 @@
 """Image files."""
 
-from collections.abc import Callable
-from math import prod
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,51 +10,28 @@ from dolfinx_let._arrays import count
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.image import Image, axis_order
 from dolfinx_let._io.files import reading
+from dolfinx_let._io.image_formats import READERS, Stored, folder_of_slices, mapped
 
 
-def _raw(path: Path, shape: Any, dtype: Any, axes: str | None) -> np.ndarray:
+def _raw(path: Path, shape: Any, dtype: Any, axes: str | None) -> Stored:
     if shape is None or dtype is None:
-        raise InputError("a raw file has no header, so it needs shape and dtype")
+        raise InputError(
+            f"a raw file has no header, so it needs shape and dtype. Files that end in "
+            f"{', '.join(READERS)} do not"
+        )
     if not isinstance(shape, list | tuple | np.ndarray) or len(shape) not in (2, 3):
         raise InputError(f"shape must be the voxels along x, y and z, not {shape!r}")
     voxels = [count("shape", n) for n in shape]
     try:
         kind = np.dtype(dtype)
-    except (TypeError, ValueError, SyntaxError):
+    except (TypeError, ValueError, SyntaxError, KeyError):
         kind = np.dtype(object)
     if kind.kind not in "biuf":
         raise InputError(
             f"dtype must be a NumPy number type such as 'uint8' or '>u2', not {dtype!r}"
         )
-    found, wanted = path.stat().st_size, prod(voxels) * kind.itemsize
-    if found != wanted:
-        raise InputError(
-            f"the file is too {'short' if found < wanted else 'long'}: it has {found} bytes, but "
-            f"{'×'.join(map(str, voxels))} voxels of {kind} take {wanted}"
-        )
-    stored = tuple(voxels["xyz".index(axis)] for axis in axis_order(axes, len(voxels)))
-    return np.memmap(path, kind, "r", shape=stored)
-
-
-def _npy(path: Path) -> np.ndarray:
-    try:
-        return np.lib.format.open_memmap(path, "r")
-    except ValueError as error:
-        if "mmap length" in str(error):
-            raise InputError("the file is too short for the array that its header names") from None
-        raise
-
-
-def _tiff(path: Path) -> np.ndarray:
-    import tifffile
-
-    with tifffile.TiffFile(path) as file:
-        if file.pages.first.samplesperpixel > 1 and not file.is_shaped:
-            raise InputError("this is a colour image; save it with one label in each pixel")
-        return file.asarray()
-
-
-_READERS: dict[str, Callable[[Path], np.ndarray]] = {".npy": _npy, ".tif": _tiff, ".tiff": _tiff}
+    stored = [voxels["xyz".index(axis)] for axis in axis_order(axes, len(voxels))]
+    return Stored(mapped(path, kind, stored))
 
 
 def read_image(
@@ -64,24 +39,40 @@ def read_image(
     *,
     shape: Any = None,
     dtype: Any = None,
+    dataset: str | None = None,
     axes: str | None = None,
-    voxel_size: Any = 1.0,
+    voxel_size: Any = None,
     origin: Any = None,
+    crop: Any = None,
+    threshold: float | None = None,
 ) -> Image:
-    """Read a label image: ``.npy``, TIFF, or with any other suffix raw voxels.
+    """Read TIFF, PNG, BMP, NumPy, HDF5, VTK or MetaImage data, a folder of slices, or raw voxels.
 
     Args:
-        file: The path.
+        file: The path. An unknown suffix means raw voxels.
         shape: For raw files, the voxels along x, y and z.
         dtype: For raw files, a NumPy type such as ``"uint8"`` or ``">u2"``.
+        dataset: Which array to read, from a ``.npz``, HDF5 or ``.vti`` file that holds several.
         axes: The order of the stored array's axes. By default ``"zyx"``: x runs fastest.
-        voxel_size: The edge length of a voxel, or one length each along x, y and z.
-        origin: The lower corner of the first voxel. By default zero.
+        voxel_size: As for ``Image``. By default the file's, or else 1.
+        origin: As for ``Image``. By default the file's, or else zero.
+        crop: As for ``Image``.
+        threshold: As for ``Image``.
     """
     path = Path(file)
     with reading(path, "image file"):
-        reader = _READERS.get(path.suffix.lower())
+        reader = folder_of_slices if path.is_dir() else READERS.get(path.suffix.lower())
         if reader is not None and (shape is not None or dtype is not None):
             raise InputError("shape and dtype are for raw files only; this file has a header")
-        labels = _raw(path, shape, dtype, axes) if reader is None else reader(path)
-        return Image(labels, voxel_size=voxel_size, axes=axes, origin=origin)
+        stored = _raw(path, shape, dtype, axes) if reader is None else reader(path, dataset)
+        if voxel_size is None and stored.spacing is not None:
+            order = axis_order(axes, len(stored.spacing))
+            voxel_size = [stored.spacing[order.index(axis)] for axis in sorted(order)]
+        return Image(
+            stored.voxels,
+            voxel_size=1.0 if voxel_size is None else voxel_size,
+            axes=axes,
+            origin=stored.origin if origin is None else origin,
+            crop=crop,
+            threshold=threshold,
+        )

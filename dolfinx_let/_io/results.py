@@ -1,5 +1,6 @@
-"""result.json."""
+"""result.json and response.csv."""
 
+import csv
 import json
 import platform
 from importlib import metadata
@@ -7,21 +8,24 @@ from pathlib import Path
 from typing import Any
 
 import basix
+import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_let._homogenization.step import Step
 from dolfinx_let._io.files import replacing
-from dolfinx_let._materials.protocol import FINITE_STRAIN
+from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN
 from dolfinx_let._version import __version__
 
 FORMAT = 1
-RESULT = "result.json"
+RESULT, RESPONSE = "result.json", "response.csv"
 
 
 def step_entry(step: Step) -> dict[str, Any]:
     """Return a load step as it is stored."""
     if step._kinematics == FINITE_STRAIN:
         tensors = {"F": step.F, "P": step.P, "stress": step.stress}
+    elif step._kinematics == CONDUCTION:
+        tensors = {"gradient": step.gradient, "flux": step.flux}
     else:
         tensors = {"strain": step.strain, "stress": step.stress}
     lists = {name: tensor.tolist() for name, tensor in tensors.items()}
@@ -39,9 +43,9 @@ def versions() -> dict[str, str]:
     }
 
 
-def set_aside(folder: Path, patterns: list[str]) -> Path | None:
+def set_aside(folder: Path, names: list[str]) -> Path | None:
     """Move an earlier run's files into a new subfolder, and return that if there were any."""
-    earlier = sorted({path for pattern in patterns for path in folder.glob(pattern)})
+    earlier = [folder / name for name in names if (folder / name).exists()]
     if not earlier:
         return None
     number = 1
@@ -51,6 +55,29 @@ def set_aside(folder: Path, patterns: list[str]) -> Path | None:
     for path in earlier:
         path.rename(target / path.name)
     return target
+
+
+def _flattened(entry: dict[str, Any], suffix: str = "") -> dict[str, Any]:
+    """Return one column for each number. A user's name never starts a cell, so it is no formula."""
+    row: dict[str, Any] = {}
+    for key, value in entry.items():
+        if key == "phases":
+            for name, own in value.items():
+                row |= _flattened(own, f" in {name}")
+            continue
+        for index, number in np.ndenumerate(value):
+            if key not in ("strain", "stress") or index[0] <= index[1]:
+                row["_".join([key, "".join("xyz"[i] for i in index)]).rstrip("_") + suffix] = number
+    return row
+
+
+def write_response(folder: Path, steps: list[dict[str, Any]]) -> None:
+    """Write the steps as a table, one row each."""
+    rows = [{"step": k} | _flattened(step) for k, step in enumerate(steps, 1)]
+    with replacing(folder / RESPONSE) as path, path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
+        writer.writeheader()
+        writer.writerows(rows)
 
 
 def write_result(folder: Path, result: dict[str, Any]) -> None:

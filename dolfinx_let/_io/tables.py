@@ -6,6 +6,7 @@ apart.
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
 from typing import Any, TypeVar
 
 from dolfinx_let._arrays import suggestion
@@ -82,3 +83,14 @@ def select(key: str, value: Any, choices: Mapping[str, T]) -> T:
         if suggestion(name, [key]).startswith("did"):
             known_word("key", name, [key])
     raise InputError(f"the key {key!r} is missing; choose from {', '.join(map(repr, choices))}")
+
+
+def in_folder(table: Any, folder: Path) -> Table:
+    """Return the table with its ``file`` taken relative to the case file."""
+    table = as_table(table)
+    for key, name in table.items():
+        if key.lower() == "file":
+            if not isinstance(name, str) or "\0" in name:
+                raise InputError(f"file must be a path in quotes, not {name!r}")
+            table[key] = folder / name.replace("\\", "/")
+    return table

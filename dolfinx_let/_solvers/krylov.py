@@ -78,11 +78,11 @@ class Krylov:
             reason = self._run(self._first, vectors, rtol)
             if reason < 0 and self._may_switch:
                 symmetric = self._is_symmetric(operator, b, x)
+                if symmetric and reason == _REASON.DIVERGED_INDEFINITE_MAT:
+                    reason = self._run(self._minres, vectors, rtol)
                 if not symmetric or reason == _REASON.DIVERGED_INDEFINITE_PC:
                     self._run(self._gmres, vectors, rtol)
-                elif reason == _REASON.DIVERGED_INDEFINITE_MAT:
-                    if self._run(self._minres, vectors, rtol) == _REASON.DIVERGED_INDEFINITE_PC:
-                        self._run(self._gmres, vectors, rtol)
+
         finally:
             # PETSc would otherwise keep the whole model alive, where the collector cannot see it.
             self._operator.operator = self._preconditioner.operator = None

@@ -120,6 +120,7 @@ class Newton:
             norms.append(self._norm(lifted))
             x = x + self._step(system, lifted, rtol / 2 if system.linear else 1e-4)
             residual = system.residual(x)
+        magnitude = 10 * residual.magnitude
         while True:
             norms.append(norm := self._norm(residual.values))
             if not np.isfinite(norm):
@@ -127,7 +128,10 @@ class Newton:
             first = max(norms[0], scale)
             # At high contrast the first residual is that of the stiff phase under the soft one's
             # strain, and dwarfs the forces in the solution. Then those set the tolerance.
-            target = max(rtol * min(first, residual.force), 8 * EPS * residual.magnitude)
+            target = rtol * min(first, 10 * residual.force)
+            # Round-off is a floor, but iterates that run away must not raise it to meet them.
+            ceiling = max(8 * EPS * magnitude, 1e-5 * max(first, residual.force))
+            target = max(target, min(8 * EPS * residual.magnitude, ceiling))
             log.debug("Newton %d: residual %.3e, target %.3e", len(norms) - 1, norm, target)
             if norm <= target:
                 return x, norms

@@ -34,7 +34,7 @@ def test_every_format_and_axis_order_gives_one_result(folder, name, axes):
     }[name]
     header = {"shape": (3, 4, 5), "dtype": ">u2"} if name == "a.raw" else {}
     image = let.read_image(write(folder / name, content), axes=axes, voxel_size=SPACING, **header)
-    np.testing.assert_array_equal(image.labels, LABELS)
+    np.testing.assert_array_equal(image.to_array(), LABELS)
     assert image.grid().size == (1.5, 4, 10)
     assert_close(stiffness(image), stiffness(let.Image(LABELS.T, voxel_size=SPACING)), 1e-12)
 

@@ -1,0 +1,81 @@
+"""The output folder of one command."""
+
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx_let._cli.summary import summary
+from dolfinx_let._io.case import Case
+from dolfinx_let._io.files import replacing, writing
+from dolfinx_let._io.results import RESPONSE, RESULT, set_aside, versions, write_result
+
+FIELDS, CHECKPOINT = "fields", "checkpoint"
+_PICTURES = ("response", "modulus", "slices", "convergence")
+_OURS = [RESULT, RESPONSE, CHECKPOINT, FIELDS, f"{FIELDS}.pvd", *(f"{p}.png" for p in _PICTURES)]
+
+
+class Report:
+    """Times a command, and writes what it found. Every rank makes the same calls."""
+
+    def __init__(self, comm: MPI.Intracomm, folder: Path) -> None:
+        self.comm, self.folder = comm, folder
+        self._start = self._ready = perf_counter()
+        self._earlier: Path | None = None
+
+    def begin(self, keep: bool = False) -> None:
+        """Make the folder once the input is known to be good, and move an earlier run aside."""
+        with writing(self.comm, self.folder) as root:
+            if root:
+                self.folder.mkdir(parents=True, exist_ok=True)
+        if not keep:
+            self.clear()
+        self._ready = perf_counter()
+
+    def clear(self) -> None:
+        """Move the files of an earlier run into a subfolder."""
+        with writing(self.comm, self.folder) as root:
+            if root:
+                self._earlier = set_aside(self.folder, _OURS)
+
+    def say(self, text: str) -> None:
+        """Print once."""
+        if self.comm.rank == 0:
+            print(text, flush=True)
+
+    def picture(self, name: str, figure: Any) -> None:
+        """Save a figure that all ranks have."""
+        with writing(self.comm, self.folder) as root:
+            if root:
+                with replacing(self.folder / f"{name}.png") as path:
+                    figure.savefig(path, dpi=110)
+
+    def finish(
+        self, case: Case, backend: str, found: dict[str, Any], failure: Exception | None
+    ) -> None:
+        """Write result.json and print its summary."""
+        end = perf_counter()
+        result = found | {
+            "converged": failure is None,
+            **({} if failure is None else {"failure": str(failure)}),
+            "backend": backend,
+            "ranks": self.comm.size,
+            "versions": versions(),
+            "timings": {
+                "setup": self._ready - self._start,
+                "solve": end - self._ready,
+                "total": end - self._start,
+            },
+            "case": case.table,
+        }
+        with writing(self.comm, self.folder) as root:
+            if root:
+                write_result(self.folder, result)
+        moved = f"; the earlier run is now in {self._earlier}" if self._earlier else ""
+        self.say(f"{summary(result, case.dim)}\n\nWritten to {self.folder / RESULT}{moved}")
+
+
+def named_fractions(case: Case, fractions: Any) -> dict[str, float]:
+    """Return the fraction of every material of the case, by name."""
+    return {name: fractions.get(material, 0.0) for name, material in case.materials.items()}

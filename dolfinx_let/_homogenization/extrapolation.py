@@ -1,0 +1,169 @@
+"""Refining the grid, and extrapolating to cells of no size."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count as forever
+from math import prod
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, count, positive
+from dolfinx_let._composite.composite import Composite, require_composite
+from dolfinx_let._errors import ConvergenceError, InputError, MissedShapeWarning
+from dolfinx_let._geometry.grid import Grid
+from dolfinx_let._geometry.image import Image
+from dolfinx_let._homogenization.memory import require_fit
+from dolfinx_let._homogenization.unit_cell import UnitCell
+from dolfinx_let._materials.protocol import CONDUCTION
+
+log = logging.getLogger("dolfinx_let")
+
+_LEAST_LEVELS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Extrapolation:
+    """An effective tensor in the limit of a fine grid.
+
+    Attributes:
+        value: The stiffness as a Voigt matrix, or the conductivity.
+        error: Its estimated error: the largest entry of the error over the largest entry.
+        cells: The cell counts of each grid that was solved.
+        values: The tensor on each of them.
+        fractions: The materials' volume fractions on the finest.
+    """
+
+    value: Floats
+    error: float
+    cells: list[tuple[int, ...]]
+    values: list[Floats]
+    fractions: Any
+
+
+class NotExtrapolated(ConvergenceError):
+    """The tolerance was not reached. ``cells`` and ``values`` hold the grids that were solved."""
+
+    cells: Sequence[tuple[int, ...]] = ()
+    values: Sequence[Floats] = ()
+
+
+def spacings(cells: Sequence[Sequence[int]]) -> Floats:
+    """Return each grid's mean cell size, relative to the cell's."""
+    return np.array([prod(n) ** (-1 / len(n)) for n in cells])
+
+
+def extrapolate(h: Floats, values: Floats) -> tuple[Floats, float]:
+    """Return the limit of ``values`` on four or more grids, and its relative error.
+
+    The limit is that of the straight line in h through the last three. The error is the larger of
+    how far it moved with the last grid, and how far the last two alone would put it. Either can
+    vanish by chance, so a share of the move before and of the correction itself are floors.
+    """
+    flat = values.reshape(len(h), -1)
+
+    def limit(start: int, stop: int | None = None) -> Floats:
+        return np.polyfit(h[start:stop] / h[-1], flat[start:stop], 1)[1]
+
+    best, before = limit(-3), limit(-4, -1)
+    doubts = [1.5 * (best - before), 2 * (best - limit(-2)), 0.2 * (best - flat[-1])]
+    doubts.append(0.3 * (before - limit(-5, -2)) if len(h) > 4 else before - limit(-4, -2))
+    return best.reshape(values.shape[1:]), float(np.abs(doubts).max() / np.abs(best).max())
+
+
+def _grids(grid: Grid, composite: Composite) -> Iterator[Grid]:
+    """Yield grids in the proportions of ``grid``, with two in each doubling of the cells."""
+    longest = max(grid.cells)
+    ladder: Iterator[float] = (n << k for k in forever() for n in (8, 12))
+    start = max(n for k in range(40) for n in (8 << k, 12 << k) if n <= max(longest / 3, 8))
+    if isinstance(image := composite._source, Image):
+        # Cells that are whole numbers of voxels, or whole parts of one, cut the fewest voxels.
+        voxels = round((grid.size / image.voxel_size)[np.argmax(grid.cells)])
+        coarse = [-(-voxels // c) for c in (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)]
+        fine = [voxels * (n << k) // 2 for k in range(20) for n in (2, 3) if n << k != 3]
+        ladder = iter(sorted({*coarse, *fine}))
+    for n in ladder:
+        if n >= start:
+            yield Grid(grid.size, [max(1, round(n * c / longest)) for c in grid.cells], grid.origin)
+
+
+def converge(
+    grid: Grid,
+    composite: Composite,
+    tolerance: float = 1e-3,
+    *,
+    max_cells: int | None = None,
+    **options: Any,
+) -> Extrapolation:
+    """Refine and extrapolate the stiffness, or the conductivity, until its error is small enough.
+
+    Args:
+        grid: The cell. Its cell counts give the proportions of the grids, the first of which has
+            about a third as many along each axis.
+        composite: What it holds.
+        tolerance: The error to reach: its largest entry over the largest entry of the tensor.
+        max_cells: The most cells along an axis. By default, only memory sets a limit.
+        **options: As for ``UnitCell``, but here ``fractions`` is ``"exact"`` and ``integration``
+            is ``"reduced"`` by default.
+
+    Raises:
+        ConvergenceError: If memory or ``max_cells`` runs out first. No limit is claimed then.
+    """
+    if not isinstance(grid, Grid):
+        raise InputError("only a Grid can be refined, not a mesh")
+    if not 1e-9 <= positive("tolerance", tolerance) < 1:
+        raise InputError(f"tolerance must lie between 1e-9 and 1, not {tolerance}")
+    most = np.inf if max_cells is None else count("max_cells", max_cells)
+    composite, comm = require_composite(composite), options.get("comm") or MPI.COMM_WORLD
+    rtol = min(tolerance / 100, 1e-5)
+    options = {"fractions": "exact", "integration": "reduced", "rtol": rtol, **options}
+    cells: list[tuple[int, ...]] = []
+    values: list[Floats] = []
+    state, usable = "no grid was solved", 0
+    for fine in _grids(grid, composite):
+        name = "×".join(map(str, fine.cells))
+        try:
+            if max(fine.cells) > most:
+                raise InputError(f"the next grid, {name}, has more than {most} cells on an axis")
+            require_fit(comm, fine, composite, options.get("backend", "auto"))
+        except InputError as limit:
+            failure = NotExtrapolated(
+                f"the tolerance {tolerance:g} was not reached: {state}, and {limit}"
+            )
+            failure.cells, failure.values = cells, values
+            raise failure from None
+
+        log.info("Grid %s", name, extra={"stage": name})
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", MissedShapeWarning)
+            cell = UnitCell(fine, composite, **options)
+        missed = [w for w in caught if w.category is MissedShapeWarning]
+        for warning in (w for w in caught if w not in missed):
+            warnings.warn(warning.message, stacklevel=2)
+        conducts = composite._kinematics == CONDUCTION
+        values.append(cell.conductivity() if conducts else cell.stiffness().voigt)
+        cells.append(fine.cells)
+        fractions = cell.fractions
+        del cell
+
+        usable = 0 if missed else usable + 1
+        state = f"up to {name} the grids are too few to tell whether they are asymptotic"
+        if missed:
+            state = f"at {name} {missed[0].message}".partition(". ")[0]
+            if len(cells) >= 2 * _LEAST_LEVELS:
+                raise InputError(f"even {state}")
+        elif usable >= _LEAST_LEVELS:
+            value, error = extrapolate(spacings(cells[-usable:]), np.array(values[-usable:]))
+            error = max(error, 10 * options["rtol"])
+            changes = np.abs(np.diff(values[-4:], axis=0)).max(axis=(1, 2)) / np.abs(value).max()
+            if changes[-1] > max(changes[0], changes[1], tolerance / 5):
+                state = f"up to {name} the sequence is not asymptotic, for its steps still grow"
+            elif error <= tolerance:
+                return Extrapolation(value, error, cells, values, fractions)
+            else:
+                state = f"at {name} the extrapolations still differ by {error:.1e}"
+    raise AssertionError("memory runs out before the grids do")

@@ -1,0 +1,131 @@
+"""Checkpoints: a folder with one file of arrays for each rank, and a manifest that names them.
+
+A new set of files is complete on disk before the manifest is replaced, and the old set is removed
+only after that. So whenever the process dies, the manifest names a whole checkpoint.
+"""
+
+import json
+import re
+import shutil
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dolfinx_let._arrays import Indices
+from dolfinx_let._errors import InputError
+from dolfinx_let._homogenization.saved import Table, capture, reinstate
+from dolfinx_let._homogenization.unit_cell import UnitCell
+from dolfinx_let._io.files import reading, replacing, writing
+from dolfinx_let._parallel import collective
+
+FORMAT = 1
+MANIFEST = "checkpoint.json"
+_GENERATION = re.compile(r"state-(\d+)")
+
+
+def _generations(folder: Path) -> dict[int, Path]:
+    found = ((_GENERATION.fullmatch(path.name), path) for path in folder.iterdir())
+    return {int(match[1]): path for match, path in found if match}
+
+
+def write_checkpoint(cell: UnitCell, folder: Path, run: Any = None) -> None:
+    """Save a cell, and with it whatever the caller wants to know of the ``run``."""
+    comm, number = cell._backend.comm, 0
+    header, tables = capture(cell._path, cell.steps, cell._options)
+    with writing(comm, folder) as root:
+        if root:
+            folder.mkdir(parents=True, exist_ok=True)
+            number = max(_generations(folder), default=0) + 1
+            (folder / f"state-{number}").mkdir()
+    new = folder / f"state-{comm.bcast(number)}"
+    arrays: dict[str, Any] = {f"{name}/{k}": v for name, t in tables.items() for k, v in t.items()}
+    try:
+        with writing(comm, folder), replacing(new / f"part-{comm.rank}.npz") as path:
+            np.savez(path, **arrays)
+    except InputError:
+        if comm.rank == 0:
+            shutil.rmtree(new, ignore_errors=True)
+        raise
+    spans = comm.gather(
+        {n: [int(t["key"].min()), int(t["key"].max())] for n, t in tables.items() if len(t["key"])}
+    )
+    with writing(comm, folder) as root:
+        if root:
+            manifest = {
+                "format": FORMAT,
+                "state": number,
+                "parts": spans,
+                "cell": header,
+                "run": run,
+            }
+            with replacing(folder / MANIFEST) as path:
+                path.write_text(json.dumps(manifest, default=str), encoding="utf-8")
+            for old in _generations(folder).values():
+                if old != new:
+                    shutil.rmtree(old)
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """Return a checkpoint's manifest, if this release can read it."""
+    with reading(folder / MANIFEST, "checkpoint"):
+        manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
+        if manifest["format"] != FORMAT:
+            raise InputError(
+                f"its format is {manifest['format']}, and this release reads {FORMAT}; "
+                "upgrade dolfinx-let"
+            )
+        if missing := {"state", "parts", "cell", "run"} - manifest.keys():
+            raise InputError(f"it is damaged: {', '.join(sorted(missing))} is missing")
+    return manifest
+
+
+def _lookup(folder: Path, manifest: Any, name: str, keys: Indices) -> tuple[Table, np.ndarray]:
+    """Collect rows by key, from only those parts whose keys are in range."""
+    table: Table = {}
+    found = np.zeros(len(keys), dtype=bool)
+    for rank, spans in enumerate(manifest["parts"]):
+        if (
+            len(keys)
+            and name in spans
+            and spans[name][0] <= keys.max()
+            and keys.min() <= spans[name][1]
+        ):
+            path = folder / f"state-{int(manifest['state'])}" / f"part-{rank}.npz"
+            with reading(path, "checkpoint file"), np.load(path, allow_pickle=False) as part:
+                _, here, there = np.intersect1d(
+                    keys, part[f"{name}/key"], True, return_indices=True
+                )
+                found[here] = True
+                for field in (f for f in part.files if f.startswith(name + "/") and here.size):
+                    values, key = part[field], field.removeprefix(name + "/")
+                    if key not in table:
+                        table[key] = np.zeros((len(keys), *values.shape[1:]), values.dtype)
+                    table[key][here] = values[there]
+    return table, found
+
+
+def save_checkpoint(cell: UnitCell, folder: str | PathLike[str]) -> None:
+    """Save a cell's converged state, in place of the checkpoint that ``folder`` may hold.
+
+    A kill or a full disk leaves the earlier checkpoint whole. Every rank must call this.
+    """
+    write_checkpoint(cell, Path(folder))
+
+
+def load_checkpoint(cell: UnitCell, folder: str | PathLike[str]) -> None:
+    """Put a cell into a saved state, with its ``steps``, on any number of ranks.
+
+    The cell must have been made with the same domain, composite and discretisation as the one that
+    was saved. Otherwise the checkpoint is refused, and the cell is unchanged.
+    """
+    folder = Path(folder)
+    with collective(cell._backend.comm):
+        manifest = read_manifest(folder)
+    try:
+        lookup = partial(_lookup, folder, manifest)
+        cell.steps = reinstate(cell._path, manifest["cell"], lookup, cell._options)
+    except (InputError, KeyError) as error:
+        raise InputError(f"cannot restart from the checkpoint {folder}: {error}") from None
