@@ -15,7 +15,9 @@ Indices = NDArray[np.integer]
 Mask = NDArray[np.bool_]
 
 EPS = float(np.finfo(np.float64).eps)
-_LARGEST = float(np.finfo(np.float64).max)
+
+# Far beyond any choice of units, and far enough from overflow for products of several inputs.
+_LARGEST = 1e40
 
 
 def number(name: str, value: Any) -> float:
@@ -23,8 +25,10 @@ def number(name: str, value: Any) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     real = isinstance(value, Real) and not isinstance(value, bool)
-    if not real or not abs(value) <= _LARGEST:
+    if not real or not abs(value) < np.inf:
         raise InputError(f"{name} must be a finite number, not {value!r}")
+    if abs(value) > _LARGEST:
+        raise InputError(f"{name} must not exceed {_LARGEST:g} in size")
     return float(value)
 
 
@@ -32,6 +36,8 @@ def positive(name: str, value: Any) -> float:
     """Return ``value`` as a float above zero."""
     if number(name, value) <= 0:
         raise InputError(f"{name} must be positive, not {value}")
+    if value < 1 / _LARGEST:
+        raise InputError(f"{name} must be at least {1 / _LARGEST:g}, not {value}")
     return float(value)
 
 
@@ -60,6 +66,8 @@ def array(name: str, value: Any, *shapes: tuple[int, ...]) -> Floats:
         raise InputError(f"{name} must be {wanted} numbers, not {value!r}")
     if not np.isfinite(result).all():
         raise InputError(f"{name} must be finite, not {value!r}")
+    if np.abs(result).max(initial=0) > _LARGEST:
+        raise InputError(f"{name} must not exceed {_LARGEST:g} in size")
     result.flags.writeable = False
     return result
 
@@ -77,8 +85,7 @@ def point(name: str, value: Any, dim: int | None = None) -> Floats:
 def lengths(name: str, value: Any, dim: int | None = None) -> Floats:
     """Return ``value`` as one positive length for each axis."""
     result = point(name, value, dim)
-    if (result <= 0).any():
-        raise InputError(f"{name} must be positive, not {value!r}")
+    positive(name, result.min())
     return result
 
 

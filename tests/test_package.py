@@ -1,5 +1,7 @@
+import tomllib
+
 import pytest
-from support import python
+from support import ROOT, python
 
 import dolfinx_let as let
 
@@ -24,3 +26,22 @@ let.UnitCell(let.Grid((1, 1), 2), let.LinearElastic(E=1, nu=0)).stiffness()
 print(sorted({'dolfinx', 'ufl', 'jax', 'gmsh', 'matplotlib'} & sys.modules.keys()))
 """
     assert python("-c", script).stdout.strip() == "[]"
+
+
+def test_the_docker_image_pins_every_dependency_as_ci_does():
+    def pins(name):
+        return {line for line in (ROOT / name).read_text().splitlines() if "==" in line}
+
+    docker = pins("docker/requirements.txt")
+    needed = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert docker <= pins("constraints.txt")
+    assert {n.split(">")[0] for n in needed} - {p.split("=")[0] for p in docker} == {"numpy"}
+
+
+def test_h5py_works_whichever_is_imported_first():
+    for first in (
+        "import dolfinx_let as let; let.Problem",
+        "from mpi4py import MPI; import dolfinx.fem.petsc",
+    ):
+        script = f"{first}; from dolfinx_let._hdf5 import load_h5py; load_h5py(); import h5py"
+        assert python("-W", "error::UserWarning", "-c", script).returncode == 0

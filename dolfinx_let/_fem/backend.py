@@ -66,6 +66,7 @@ class MeshBackend:
         if boundary == "traction" and field._volume < (1 - 1e-9) * self.volume:
             raise InputError("uniform tractions need a mesh that fills its box; mesh holes as Void")
         self._system = system = FormSystem(F, u, bcs, solver)
+        system.solver.floating = boundary == "traction"
         self.size, self.cut = system.size, field._cut
         self.linearize, self.balanced = system.linearize, system.balanced
         self.multiply, self.precondition = system.multiply, system.precondition

@@ -259,7 +259,7 @@ class Tiling(Shape):
     def around(cls, shape: Shape, lattice: Lattice, center: Floats, half: Floats) -> "Tiling":
         """Repeat ``shape``, which lies within ``half`` of ``center`` or is itself periodic."""
         extent = np.where(np.isfinite(half), half + lattice.reach, 0)
-        counts = np.floor(np.maximum(extent, 0) / lattice.size + 0.5).astype(int)
+        counts = np.floor(np.clip(extent / lattice.size, 0, 1e4) + 0.5).astype(int)
         if np.prod(2.0 * counts + 1) > 5000:
             raise InputError(
                 f"a shape {2 * half.max():g} across is many times the size of the unit cell, "

@@ -60,18 +60,21 @@ def spacings(cells: Sequence[Sequence[int]]) -> Floats:
 def extrapolate(h: Floats, values: Floats) -> tuple[Floats, float]:
     """Return the limit of ``values`` on four or more grids, and its relative error.
 
-    The limit is that of the straight line in h through the last three. The error is the larger of
-    how far it moved with the last grid, and how far the last two alone would put it. Either can
-    vanish by chance, so a share of the move before and of the correction itself are floors.
+    The limit is that of the straight line in h through the last two. The error follows from how
+    far it moved with the last grid, and how far a parabola fitted to the last four would put it.
+    Both can vanish by chance, so a share of the correction itself is a floor.
     """
     flat = values.reshape(len(h), -1)
 
-    def limit(start: int, stop: int | None = None) -> Floats:
-        return np.polyfit(h[start:stop] / h[-1], flat[start:stop], 1)[1]
+    def limit(grids: slice, degree: int) -> Floats:
+        return np.polyfit(h[grids] / h[-1], flat[grids], degree)[-1]
 
-    best, before = limit(-3), limit(-4, -1)
-    doubts = [1.5 * (best - before), 2 * (best - limit(-2)), 0.2 * (best - flat[-1])]
-    doubts.append(0.3 * (before - limit(-5, -2)) if len(h) > 4 else before - limit(-4, -2))
+    best, before, curved = (
+        limit(slice(-2, None), 1),
+        limit(slice(-3, -1), 1),
+        limit(slice(-4, None), 2),
+    )
+    doubts = [1.5 * (best - before), 1.5 * (best - curved), 0.2 * (best - flat[-1])]
     return best.reshape(values.shape[1:]), float(np.abs(doubts).max() / np.abs(best).max())
 
 

@@ -23,13 +23,15 @@ Operator = Callable[[Floats, Floats], None]
 
 
 class _Shell:
-    """The context of a Python Mat or PC."""
+    """The context of a Python Mat or PC. ``last`` is the vector that it was last applied to."""
 
     operator: Operator | None = None
+    last: Any = None
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
         assert self.operator is not None
         self.operator(x.array_r, y.array_w)
+        self.last = x
 
     apply = mult
 
@@ -48,7 +50,7 @@ class Krylov:
         self._may_switch = "ksp_type" not in own
         self._limit = {key: own[key] for key in own.keys() & {"ksp_max_it"}}
         self._own_rtol = own.get("ksp_rtol")
-        self.iterations, self.converged = 0, True
+        self.iterations, self.converged, self.indefinite = 0, True, False
 
     def _create(self, options: dict[str, Any], own: dict[str, Any]) -> Any:
         ksp = PETSc.KSP().create(self._comm)
@@ -68,27 +70,37 @@ class Krylov:
             ksp.setFromOptions()
         return ksp
 
-    def solve(self, operator: Operator, preconditioner: Operator, b: Floats, rtol: float) -> Floats:
-        """Return an x with operator x ≈ b. The caller judges it by the true residual."""
+    def solve(
+        self, operator: Operator, preconditioner: Operator, b: Floats, rtol: float, descend: bool
+    ) -> tuple[Floats, Floats | None]:
+        """Return an x with operator x ≈ b, which the caller judges by the true residual, and None.
+
+        With ``descend``, stop at a direction of negative curvature, and return that beside x.
+        """
         x = np.zeros_like(b)
         vectors = [PETSc.Vec().createWithArray(a, comm=self._comm) for a in (b, x)]
         self._operator.operator, self._preconditioner.operator = operator, preconditioner
+        rtol = float(self._own_rtol or min(max(rtol, 1e-13), 0.5))
+        self.indefinite = False
         try:
-            rtol = float(self._own_rtol or min(max(rtol, 1e-15), 0.5))
             reason = self._run(self._first, vectors, rtol)
             if reason < 0 and self._may_switch:
                 symmetric = self._is_symmetric(operator, b, x)
                 if symmetric and reason == _REASON.DIVERGED_INDEFINITE_MAT:
+                    if descend:
+                        return x, self._operator.last.array_r.copy()
                     reason = self._run(self._minres, vectors, rtol)
+                    self.indefinite = True
                 if not symmetric or reason == _REASON.DIVERGED_INDEFINITE_PC:
                     self._run(self._gmres, vectors, rtol)
-
+                    self.indefinite = symmetric
         finally:
             # PETSc would otherwise keep the whole model alive, where the collector cannot see it.
             self._operator.operator = self._preconditioner.operator = None
+            self._operator.last = self._preconditioner.last = None
             for vector in vectors:
                 vector.destroy()
-        return x
+        return x, None
 
     @cached_property
     def _gmres(self) -> Any:

@@ -38,6 +38,10 @@ class MatrixSolver:
         fixed: This rank's prescribed entries.
         dim: The space dimension.
         options: The user's options.
+
+    Attributes:
+        free_modes: The rigid motions that are free, orthonormal.
+        floating: Whether to count all as free, even those that a stress makes stiff or unstable.
     """
 
     def __init__(
@@ -50,6 +54,8 @@ class MatrixSolver:
         modes[:, fixed] = 0
         self._modes = self._orthonormal(modes)
         self.free_modes = self._modes[:0]
+
+        self.floating = False
 
         self._own = options.for_petsc(krylov=False)
         direct = matrix.size[0] <= _DIRECT_LIMIT[dim]
@@ -83,7 +89,7 @@ class MatrixSolver:
         diagonal = self._matrix.getDiagonal()
         entries = diagonal.array_r.copy()
         typical = diagonal.norm(PETSc.NormType.N1) / diagonal.size or 1.0
-        self.free_modes = self._find_free_modes(typical)
+        self.free_modes = self._modes if self.floating else self._find_free_modes(typical)
         held = self._choose_springs()
         diagonal.array_w[self._fixed] = typical
         springs = held, np.abs(diagonal.array_r[held])

@@ -1,6 +1,7 @@
 """The one Newton loop."""
 
 import logging
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -103,9 +104,12 @@ class Newton:
             scale: Stands in for the first residual if it is larger, so that a good predictor
                 does not tighten the tolerance.
         """
-        self._krylov.iterations = 0
+        self._krylov.iterations, self._krylov.indefinite = 0, False
         with single_thread():
             x, norms = self._iterate(system, x, lift, scale)
+        if self._krylov.indefinite:
+            message = "the tangent is indefinite: this equilibrium may be unstable, as in buckling"
+            warnings.warn(message, stacklevel=1)
         return x, Convergence(tuple(norms), self._krylov.iterations)
 
     def _iterate(
@@ -118,9 +122,9 @@ class Newton:
             x, change = lift()
             lifted = residual.values + change
             norms.append(self._norm(lifted))
-            x = x + self._step(system, lifted, rtol / 2 if system.linear else 1e-4)
+            x = x + self._step(system, lifted, rtol / 2 if system.linear else 1e-4)[0]
             residual = system.residual(x)
-        magnitude = 10 * residual.magnitude
+        magnitude, limit, reach = 10 * residual.magnitude, self._options.max_iterations, 0.0
         while True:
             norms.append(norm := self._norm(residual.values))
             if not np.isfinite(norm):
@@ -136,31 +140,47 @@ class Newton:
             if norm <= target:
                 return x, norms
             stalled = system.linear and len(norms) > 2 and norm > 0.9 * norms[-2]
-            if stalled or len(norms) > self._options.max_iterations:
+            # Past a loss of stability, a shorter load step does more than further iterations.
+            stalled |= self._krylov.indefinite and len(norms) > 4 and norm > 0.3 * norms[-4]
+            if stalled or len(norms) > limit:
                 raise ConvergenceError(
                     f"the residual is still {norm / first:.1e} of its first value after "
                     f"{len(norms) - 1} Newton iterations, where rtol is {rtol:g}"
                     + ("" if self._krylov.converged else ", and the linear solver failed")
                 )
             system.linearize()
-            enough = 0.5 * target / norm
+            # Before the first step there may be no internal forces to set the tolerance.
+            enough = 0.5 * max(target, rtol * first * (len(norms) == 1)) / norm
             if system.linear:
-                x = x + self._step(system, residual.values, enough)
+                x = x + self._step(system, residual.values, enough)[0]
                 residual = system.residual(x)
             else:
                 # A forcing term in proportion to the residual keeps the convergence quadratic.
                 forcing = max(enough, min(1e-2, 0.1 * norm / max(norms)))
-                step = self._step(system, residual.values, forcing)
-                x, residual = self._search(system, x, step, residual)
+                step, downhill = self._step(system, residual.values, forcing, descend=True)
+                if downhill is None:
+                    x, residual, _ = self._search(system, x, step, residual)
+                    continue
+                # The state is unstable. Leave it for the buckled one, within a reach that adapts.
+                reach = reach or 0.02 * (self._largest(x) or self._largest(step))
+                sense = -np.copysign(1, self._dot(downhill, residual.values))
+                step *= reach / max(self._largest(step), reach)
+                step += sense * reach / self._largest(downhill) * downhill
+                x, residual, length = self._search(system, x, step, residual)
+                reach *= 2 if length == 1 else length
+                limit = min(limit + 3, 3 * self._options.max_iterations)
 
-    def _step(self, system: System, residual: Floats, rtol: float) -> Floats:
+    def _step(
+        self, system: System, residual: Floats, rtol: float, descend: bool = False
+    ) -> tuple[Floats, Floats | None]:
         b = system.balanced(-residual)
-        return self._krylov.solve(system.multiply, system.precondition, b, rtol)
+        return self._krylov.solve(system.multiply, system.precondition, b, rtol, descend)
 
     def _search(
         self, system: System, x: Floats, step: Floats, start: Residual
-    ) -> tuple[Floats, Residual]:
-        slope, length = self._dot(start.values, step), 1.0
+    ) -> tuple[Floats, Residual, float]:
+        # An indefinite tangent leads to a saddle of the energy, not down it.
+        slope, length = 0.0 if self._krylov.indefinite else self._dot(start.values, step), 1.0
         reason = "the line search found no better state"
         for _ in range(_MAX_SHORTENINGS):
             trial = x + length * step
@@ -175,12 +195,15 @@ class Newton:
                 )
                 # Where the step does not lower an energy, only the residual can judge it.
                 if smaller or (slope < 0 and acceptable(slope, end)):
-                    return trial, residual
+                    return trial, residual, length
             length *= float(shrinkage(slope, end)) if slope < 0 else 0.5
         raise ConvergenceError(reason)
 
     def _dot(self, a: Floats, b: Floats) -> float:
         return self._comm.allreduce(float(a @ b))
+
+    def _largest(self, a: Floats) -> float:
+        return self._comm.allreduce(float(np.abs(a).max(initial=0)), MPI.MAX)
 
     def _norm(self, a: Floats) -> float:
         return float(np.sqrt(self._dot(a, a)))

@@ -251,3 +251,18 @@ def test_phase_averages_add_up_to_the_mean(backend):
     own = cell.fields(disc)
     assert_close(averages[disc].stress, integral(own, own.stress) / integral(own), 1e-12)
     assert (own.von_mises <= 70 + 2000 * own.state["plastic_strain"] + 1e-8).all()
+
+
+def test_compressed_layers_buckle_into_a_state_of_lower_energy():
+    def squeezed(tilt):
+        wavy = let.LevelSet(lambda x: np.abs(x[1] - 0.5 - tilt * np.sin(np.pi * x[0])) - 0.05)
+        cell = let.UnitCell(
+            let.Grid((2, 1), (24, 20)), let.Composite(RUBBER, [(wavy, CORD)]), rtol=1e-6
+        )
+        cell.load(F={"xx": 0.85}, steps=3)
+        fields = cell.fields()
+        return integral(fields, fields.energy), np.ptp(cell.displacement()[:, 10, 1])
+
+    (flat_energy, _), (energy, deflection) = squeezed(0), squeezed(1e-4)
+    assert deflection > 0.05
+    assert energy < 0.9 * flat_energy

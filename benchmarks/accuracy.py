@@ -1,0 +1,85 @@
+"""The error of each discretisation against the grid, as a Markdown table."""
+
+import warnings
+
+import numpy as np
+
+import dolfinx_let as let
+
+warnings.filterwarnings("ignore", "the mesh misses")
+BEST = {"fractions": "exact", "integration": "reduced"}
+OPTIONS = [{"method": "ela"}, {"method": "gpla"}, {}, {"fractions": "exact"}, BEST]
+RESIN, MIDDLE = let.LinearElastic(E=1, nu=0.2), (0.5, 0.5, 0.5)
+
+
+def young(cell: let.UnitCell) -> float:
+    """Return E100 of a cubic cell."""
+    stress = cell.load(strain={"xx": 1})[0].stress
+    return stress[0, 0] - 2 * stress[1, 1] ** 2 / (stress[0, 0] + stress[1, 1])
+
+
+def bulk(cell: let.UnitCell) -> float:
+    """Return the bulk modulus of a cubic cell."""
+    return np.trace(cell.load(strain=np.eye(3) / 3)[0].stress) / 3
+
+
+def along(cell: let.UnitCell) -> float:
+    """Return C11."""
+    return cell.load(strain={"xx": 1})[0].stress[0, 0]
+
+
+def across(cell: let.UnitCell) -> float:
+    """Return the conductivity, which is also the antiplane shear modulus."""
+    return cell.conductivity()[0, 0]
+
+
+def sphere(material: object) -> let.Composite:
+    """Return the paper's sphere."""
+    return let.Composite(RESIN, [(let.Sphere(MIDDLE, 0.4), material)])
+
+
+core, coat, medium = (
+    let.LinearElastic(K=lam + 2 * mu / 3, G=mu) for mu, lam in ((5, 4), (3, 2), (1, 3.63867684478))
+)
+coated = let.Composite(medium, [(let.Sphere(MIDDLE, 0.4), coat), (let.Sphere(MIDDLE, 0.2), core)])
+disc = let.Sphere((0.5, 0.5), np.sqrt(0.4 / np.pi))
+fibres = let.Composite(let.Conductor(k=1), [(disc, let.Conductor(k=10))])
+yarn = let.Weave((1, 1, 0.35), 2), let.LinearElastic(E=10, nu=0.3)
+weave = let.Composite(RESIN, [yarn])
+
+# The cell's size, the composite, what is measured, and its true value if that is known.
+CASES = {
+    "Stiff sphere, E = 10": ((1, 1, 1), sphere(let.LinearElastic(E=10, nu=0.3)), young, 1.6741),
+    "Rigid sphere, E = 1000": ((1, 1, 1), sphere(let.LinearElastic(E=1e3, nu=0.3)), young, 1.949),
+    "Soft sphere, E = 0.001": ((1, 1, 1), sphere(let.LinearElastic(E=1e-3, nu=0.3)), young, None),
+    "Pore": ((1, 1, 1), sphere(let.Void()), young, None),
+    "Fibre array": ((1, 1), fibres, across, 1.980626),
+    "Coated sphere": ((1, 1, 1), coated, bulk, 4.30534351145),
+    "Weave": ((2, 2, 0.7), weave, along, None),
+}
+
+
+def solve(name: str, n: int, options: dict) -> float:
+    """Return a case's value with n cells along x."""
+    size, composite, measure, _ = CASES[name]
+    cells = (n, n, n // 2) if name == "Weave" else n
+    return measure(let.UnitCell(let.Grid(size, cells), composite, rtol=1e-5, **options))
+
+
+def limit(name: str) -> float:
+    """Return the known value, or else one extrapolated from conforming meshes or finer grids."""
+    size, composite, measure, known = CASES[name]
+    if known or name == "Weave":
+        return known or 2 * solve(name, 128, BEST) - solve(name, 64, BEST)
+    meshes = (let.conforming_mesh(let.Grid(size, n), composite, degree=2) for n in (8, 16))
+    coarse, fine = (measure(let.UnitCell(*meshed, rtol=1e-5)) for meshed in meshes)
+    return fine + (fine - coarse) / 15
+
+
+print("| Case | Limit | n | ELA | GPLA | LET | exact | exact, reduced |\n" + "|---" * 8 + "|")
+for name in CASES:
+    true = limit(name)
+    for k, n in enumerate((16, 32, 64)):
+        errors = (f"{100 * (solve(name, n, options) / true - 1):+.2g}" for options in OPTIONS)
+        row = ["" if k else name, "" if k else f"{true:.5g}", str(n), *errors]
+        print("| " + " | ".join(row).replace("-", "−") + " |", flush=True)

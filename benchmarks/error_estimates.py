@@ -1,0 +1,87 @@
+"""Whether the error bars of ``converge`` hold, over seeded cells of varied shape and contrast.
+
+Usage: error_estimates.py [FIRST_SEED [COUNT]]
+"""
+
+import sys
+
+import numpy as np
+
+import dolfinx_let as let
+
+BEST = {"fractions": "exact", "integration": "reduced"}
+
+
+def cell(seed: int) -> tuple[str, int, let.Composite]:
+    """Return a name, the dimension and a composite. A sixth of the cells are 3D conductors."""
+    rng = np.random.default_rng(seed)
+    kind = ("discs", "ellipse", "coated disc", "rectangle", "discs", "ellipsoid")[seed % 6]
+    dim, contrast = 2 + (kind == "ellipsoid"), 10 ** (rng.choice([-1, 1]) * rng.uniform(0.3, 2))
+    conducts = dim == 3 or rng.random() < 0.3
+
+    def material(modulus: float) -> let.Material:
+        return (
+            let.Conductor(k=modulus)
+            if conducts
+            else let.LinearElastic(E=modulus, nu=rng.uniform(0.1, 0.4))
+        )
+
+    center, axes = rng.random(dim), np.linalg.qr(rng.normal(size=(dim, dim)))[0]
+    if kind == "discs":
+        shape = let.random_spheres(
+            (1, 1), rng.integers(1, 7), fraction=rng.uniform(0.1, 0.4), gap=0.05, seed=seed
+        )
+    elif kind == "rectangle":
+        shape = let.Box(center, rng.uniform(0.2, 0.7, 2))
+    elif kind == "coated disc":
+        shape = let.Sphere(center, rng.uniform(0.3, 0.42))
+    else:
+        shape = let.Ellipsoid(center, rng.uniform(0.15, 0.42, dim), axes)
+    inclusions = [(shape, material(contrast))]
+    if kind == "coated disc":
+        inclusions.append(
+            (let.Sphere(center, rng.uniform(0.1, 0.26)), material(10 ** rng.uniform(-1, 1)))
+        )
+    name = f"{kind}, {'conduction' if conducts else 'elastic'}, contrast {contrast:.3g}"
+    return name, dim, let.Composite(material(1), inclusions)
+
+
+def truth(name: str, dim: int, composite: let.Composite, finest: int) -> np.ndarray:
+    """Solve on curved conforming cells where possible, and else on much finer grids."""
+
+    def tensor(unit: let.UnitCell) -> np.ndarray:
+        return unit.conductivity() if "conduction" in name else unit.stiffness().voigt
+
+    if "disc" in name:
+        return tensor(let.UnitCell(*let.conforming_mesh(let.Grid((1, 1), 64), composite, degree=2)))
+    n = max(3 * finest, 384) if dim == 2 else max(2 * finest, 96)
+    coarse, fine = (
+        tensor(let.UnitCell(let.Grid([1] * dim, m), composite, rtol=1e-5, **BEST))
+        for m in (n // 2, n)
+    )
+    return 2 * fine - coarse
+
+
+first, count = map(int, [*sys.argv[1:], *("0", "36")[len(sys.argv) - 1 :]])
+ratios = []
+for seed in range(first, first + count):
+    name, dim, composite = cell(seed)
+    tolerance = (3e-3, 1e-3)[seed // 6 % 2]
+    try:
+        study = let.converge(
+            let.Grid([1] * dim, 16), composite, tolerance, max_cells=256 if dim == 2 else 64
+        )
+    except let.ConvergenceError as error:
+        print(f"{seed} {name}: {error}", flush=True)
+        continue
+    true = truth(name, dim, composite, study.cells[-1][0])
+    error = np.abs(study.value - true).max() / np.abs(true).max()
+    ratios.append(study.error / error)
+    print(
+        f"{seed} {name}: {study.cells[-1]}, estimate {study.error:.1e}, error {error:.1e}",
+        flush=True,
+    )
+print(
+    f"{len(ratios)} of {count} cells gave a figure. The error lies within the estimate in "
+    f"{sum(np.greater_equal(ratios, 1))}; the median of estimate / error is {np.median(ratios):.1f}."
+)

@@ -1,0 +1,29 @@
+"""A dual-phase steel micrograph in plane-strain tension to 10 %, at full size and coarsened.
+
+Usage: micrograph.py IMAGE [COARSEN ...]
+"""
+
+import sys
+import time
+
+import dolfinx_let as let
+
+image = let.read_image(sys.argv[1])
+ferrite = let.FiniteJ2(E=200e3, nu=0.3, yield_stress=600, hardening=1000)
+martensite = let.FiniteJ2(E=200e3, nu=0.3, yield_stress=1200, hardening=2000)
+composite = let.Composite.from_labels(image, {0: ferrite, 1: martensite})
+# Compile on a tiny cell first, so that the times compare.
+let.UnitCell(image.grid(147), composite, fbar=True).load(F={"xx": 1.01}, P={"yy": 0})
+
+for coarsen in map(int, sys.argv[2:] or (7, 3, 1)):
+    start = time.process_time()
+    cell = let.UnitCell(image.grid(coarsen), composite, fbar=True, rtol=1e-3)
+    for stretch in (1.003, 1.005, 1.007, 1.01, 1.015, 1.02, 1.03, 1.045, 1.06, 1.08, 1.1):
+        cell.load(F={"xx": stretch}, P={"yy": 0})
+    stresses = [cell.steps[k].stress[0, 0] for k in (3, -1)]
+    print(
+        f"coarsen {coarsen}: σxx {stresses[0]:.2f} at 1 % and {stresses[1]:.2f} at 10 %; "
+        f"{sum(step.iterations for step in cell.steps)} Newton iterations, "
+        f"{time.process_time() - start:.0f} s",
+        flush=True,
+    )
