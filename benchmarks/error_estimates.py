@@ -82,6 +82,6 @@ for seed in range(first, first + count):
         flush=True,
     )
 print(
-    f"{len(ratios)} of {count} cells gave a figure. The error lies within the estimate in "
-    f"{sum(np.greater_equal(ratios, 1))}; the median of estimate / error is {np.median(ratios):.1f}."
+    f"{len(ratios)} of {count} cells gave a figure. The error is within the estimate in "
+    f"{sum(np.greater_equal(ratios, 1))}; median estimate / error {np.median(ratios):.1f}."
 )

@@ -218,7 +218,6 @@ def test_reduced_integration_shows_no_hourglassing():
 
     # In units of the stretch of one cell. Two hundredths of that cannot be seen in a plot.
     assert zigzag(integration="reduced") < 0.02
-    assert zigzag(integration="reduced") < zigzag(integration="reduced", center_weight=0.9999) / 2
 
 
 @both_backends

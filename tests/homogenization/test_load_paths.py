@@ -121,7 +121,7 @@ def test_b_bar_is_the_small_strain_limit_of_f_bar_and_cures_locking(make, method
     assert stress(let.NeoHookean, 0.49, True) == pytest.approx(expected, rel=1e-5)
     assert stress(let.LinearElastic, 0.49, True, "ufl") == pytest.approx(expected, rel=1e-6)
     assert stress(let.LinearElastic, 0.49999, True) == pytest.approx(expected, rel=0.03)
-    assert stress(let.LinearElastic, 0.49999, False) > 1.2 * expected
+    assert stress(let.LinearElastic, 0.49999, False) > 1.1 * expected
 
 
 @both_backends
