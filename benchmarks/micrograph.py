@@ -17,7 +17,7 @@ let.UnitCell(image.grid(147), composite, fbar=True).load(F={"xx": 1.01}, P={"yy"
 
 for coarsen in map(int, sys.argv[2:] or (7, 3, 1)):
     start = time.process_time()
-    cell = let.UnitCell(image.grid(coarsen), composite, fbar=True, rtol=1e-5)
+    cell = let.UnitCell(image.grid(coarsen), composite, fbar=True, rtol=1e-4)
     for stretch in (1.003, 1.005, 1.007, 1.01, 1.015, 1.02, 1.03, 1.045, 1.06, 1.08, 1.1):
         cell.load(F={"xx": stretch}, P={"yy": 0})
     stresses = [cell.steps[k].stress[0, 0] for k in (3, -1)]

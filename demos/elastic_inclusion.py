@@ -89,8 +89,8 @@ with study.figure("convergence", 2, 2) as axes, np.errstate(divide="ignore"):
                 errors = np.array([run[norm] for run in runs.values()])
                 axes[row, column].loglog(h, errors, markersize=4, **style)
                 axes[row, column].set(xlabel="h", ylabel=norm, title=f"{case} inclusion")
-                if np.count_nonzero(fine := h <= 1 / 8) > 1:
-                    rate = np.polyfit(np.log(h[fine]), np.log(errors[fine]), 1)[0]
+                if len(h) > 1 and h[-1] < 1 / 8:  # The slope over the four finest meshes.
+                    rate = np.polyfit(np.log(h[-4:]), np.log(errors[-4:]), 1)[0]
                     study.record(f"rate {name} {norm}", rate)
     axes[0, 0].legend()
 

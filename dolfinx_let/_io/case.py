@@ -98,7 +98,8 @@ def read_case(comm: MPI.Intracomm, path: Path) -> Case:
     """Read and check a case file on all ranks. Nothing is cut or solved."""
     with collective(comm), reading(path, "case file"):
         try:
-            table = tomllib.loads(decode(path.read_bytes()))
+            # Text pasted from a web page has no-break spaces, which TOML refuses.
+            table = tomllib.loads(decode(path.read_bytes()).replace("\xa0", " "))
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"this is not valid TOML: {error}") from None
     with within(path.name):

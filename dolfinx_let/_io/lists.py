@@ -48,6 +48,10 @@ def _columns(table: TextTable, given: Any, layouts: dict[int, Sequence[str]]) ->
             header = [_meaning(field) for field in title if not re.fullmatch(r"[(\[].*", field)]
             if len(header) == width and len(set(header) - {""}) >= 2:
                 names = header
+            elif len(set(header) - {""}) >= 3 and len(header) > width:
+                raise InputError(
+                    f"its header names {len(header)} columns, but its rows have {width}"
+                )
         if not names:
             usual = " or ".join(" ".join(layout) for layout in layouts.values())
             raise InputError(

@@ -182,6 +182,7 @@ def test_damaged_bytes_in_a_list(folder):
         lambda text: text.replace("\n", "\r\n").encode("utf-16"),
         lambda text: ("# Résine\n" + text).encode("cp1252"),
         lambda text: text.upper().encode(),
+        lambda text: text.replace(" =", "\xa0=").encode(),
     ],
 )
 def test_a_case_reads_the_same_however_it_was_saved(folder, saved):

@@ -62,6 +62,7 @@ def test_a_list_reads_the_same_however_it_was_saved(folder, content):
         (CLEAN.replace("0.2\n", "-0.2\n"), "line 2: the radius must be positive"),
         (CLEAN.replace("\n", " 7\n"), "cannot tell what its 5 columns are"),
         (COMMAS.replace(".", ","), "fields|columns"),
+        ("x,y,z,r\n1,2,3,\n4,5,6,\n", "header names 4 columns, but its rows have 3"),
         ("x y z volume\n" + CLEAN, "no column is the radius"),
     ],
 )
