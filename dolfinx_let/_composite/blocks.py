@@ -5,6 +5,7 @@ problem can vary. A stress has all components, because plane strain gives a σzz
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -18,6 +19,7 @@ from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._materials.laminate import PREFIXES, Laminate, local_gradients, substate
 from dolfinx_let._materials.protocol import (
     FINITE_STRAIN,
+    SMALL_STRAIN,
     Material,
     Response,
     State,
@@ -131,7 +133,10 @@ class Block:
 
     def _fbar(self, part: slice, gradient: Floats) -> FBar:
         shares = self._shares(part) if gradient.shape[1] > 1 else np.ones((1, 1))
-        return FBar(self.layout, gradient, shares)
+        layout = self.layout
+        if isinstance(self, LinearBlock):  # A pore stays linear at finite strain, so it gets B-bar.
+            layout = replace(layout, kinematics=SMALL_STRAIN)
+        return FBar(layout, gradient, shares)
 
     def _evaluate(
         self, material: Material, part: slice, gradient: Floats, state: State, dt: float
@@ -219,7 +224,7 @@ class NonlinearBlock(Block):
         self._allocate(len(self.cells), points)
         self._law = self._material(slice(None), points)
         self.restart(self._law.initial_state(len(self.cells) * points))
-        self._jumps = [name for name in self.state if name.rpartition("/")[2] == "jump"]
+        self._jumps = [PREFIXES[1] * level + "jump" for level in range(len(self.materials) - 1)]
 
     def restart(self, state: State, previous: State | None = None) -> None:
         """Take ``state`` as the committed one."""

@@ -1,17 +1,27 @@
 """Which material is where."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from numbers import Real
 from typing import Any, TypeVar
 
+import numpy as np
+
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.image import Image
 from dolfinx_let._geometry.shape import as_shape
-from dolfinx_let._materials.protocol import Material, common_kinematics, require_material
+from dolfinx_let._materials.protocol import (
+    Material,
+    common_kinematics,
+    require_material,
+    virgin_tangent,
+)
 from dolfinx_let._materials.void import Void, fill_voids
 
 T = TypeVar("T")
+
+_LARGEST_CONTRAST = 1e10
 
 
 class Composite:
@@ -72,6 +82,15 @@ class Composite:
     def _laws(self) -> list[Material]:
         """The materials, with something soft in the voids."""
         return fill_voids(self.materials)
+
+    def _warn_of_contrast(self) -> None:
+        sizes = [np.abs(virgin_tangent(solid)).max() for solid in self._solids]
+        if max(sizes) > _LARGEST_CONTRAST * min(sizes):
+            warnings.warn(
+                f"the materials differ in stiffness by more than {_LARGEST_CONTRAST:g}, so "
+                "round-off limits the accuracy. Check their units; for a pore, use a void",
+                stacklevel=2,
+            )
 
     @property
     def _kinematics(self) -> str:

@@ -81,6 +81,8 @@ def cut(
         options: The method.
         from_mesh: Turns a DOLFINx Function into corner values, and cell tags into labels.
     """
+    with collective(comm):
+        composite._warn_of_contrast()
     cutter = _cut_regions if composite._source is None else _cut_labels
     cuts = cutter(comm, composite, cells, options, from_mesh)
     voids = np.flatnonzero([isinstance(material, Void) for material in composite.materials])

@@ -15,6 +15,7 @@ from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cuts import MIXED, Cuts
 from dolfinx_let._materials.laminate import PREFIXES, substate
 from dolfinx_let._materials.protocol import CONDUCTION, Material, State, is_linear, put, take
+from dolfinx_let._materials.void import is_pore
 from dolfinx_let._parallel import total
 
 
@@ -85,8 +86,17 @@ class MaterialPoints:
         ]
         for rows in _groups(np.unique(cuts.phases, axis=0, return_inverse=True)[1].ravel()):
             phases = [phase for phase in cuts.phases[rows[0]] if phase != MIXED]
-            k = len(phases)
-            geometry = cuts.fractions[rows, :, :k], cuts.normals[rows, :k]
+            # Pores come off first, so that the solids of a cell form a laminate among themselves.
+            pores = [is_pore(self._laws[phase]) for phase in phases]
+            order = np.argsort(np.logical_not(pores), kind="stable")
+            # A 3×3 gradient on a plane mesh lets the jump leave the plane.
+            normals = np.zeros((len(rows), len(order), dim))
+            normals[..., : cuts.normals.shape[2]] = cuts.normals[rows][:, order]
+            normals[:, : sum(pores), 0] = 1
+            phases, geometry = (
+                [phases[k] for k in order],
+                (cuts.fractions[rows][..., order], normals),
+            )
             self.blocks.append(self._block(cuts.cells[rows].astype(np.int32), phases, *geometry))
 
     def _block(self, cells: Indices, phases: list[int], *geometry: Floats) -> Block:

@@ -72,7 +72,7 @@ class Path:
             raise
         points.commit()
         self.before, self.now = now, Equilibrium(time, control, *system.unpack(x), system.stress)
-        self.scale, self.is_solved = max(self.scale, report.residuals[0]), True
+        self.scale, self.is_solved = max(self.scale, *report.residuals[: 2 if lift else 1]), True
         return report
 
     def _continuation(self, control: Control) -> float:

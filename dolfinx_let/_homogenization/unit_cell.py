@@ -1,6 +1,7 @@
 """The unit cell that users see."""
 
 import logging
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -22,9 +23,9 @@ from dolfinx_let._homogenization.bounds import bounds
 from dolfinx_let._homogenization.path import Path
 from dolfinx_let._homogenization.step import Step
 from dolfinx_let._homogenization.stiffness import Stiffness
-from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material, virgin_tangent
+from dolfinx_let._materials.linearized import linearized
+from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material
 from dolfinx_let._materials.tensors import voigt_basis
-from dolfinx_let._materials.void import Constant
 from dolfinx_let._solvers.newton import Convergence
 from dolfinx_let._solvers.options import SolverOptions
 from dolfinx_let._solvers.stepping import MAX_CUTS, advance
@@ -86,6 +87,7 @@ class UnitCell:
         )
         self._path = Path(self._backend, self._solver)
         self.steps: list[Step] = []
+        self._was_cut = False
         self._options = {"boundary": boundary, "backend": self.backend} | vars(self._discretization)
         self._on_new_geometry()
 
@@ -116,10 +118,7 @@ class UnitCell:
     def thermal_expansion(self) -> Floats:
         """Return the effective expansion tensor; in 2D, the apparent one of plane strain."""
         stiffness, points, dim = self.stiffness(), self._backend.points, self._backend.dim
-        heated = [
-            Constant(SMALL_STRAIN, virgin_tangent(law), getattr(law, "_expansion", 0.0))
-            for law in points.composite._laws
-        ]
+        heated = [linearized(law, heated=True) for law in points.composite._laws]
         with self._using(points.virgin(heated)) as path:
             path.step(path.now.control, 1.0)
         return -stiffness._strain(path.now.stress.reshape(3, 3)[:dim, :dim])
@@ -141,6 +140,12 @@ class UnitCell:
         """
         if self.steps:
             self._located()
+        if self._was_cut and any(block.state for block in self._backend.points.stateful):
+            warnings.warn(
+                "the last step was cut back, so for materials with a history this is the tangent "
+                "of its last part only",
+                stacklevel=2,
+            )
         layout = self._backend.points.layout
         shape, directions = (layout.dim,) * len(layout.shape), np.eye(len(layout.active))
         if layout.kinematics != SMALL_STRAIN:
@@ -180,7 +185,8 @@ class UnitCell:
             The new steps.
 
         Raises:
-            ConvergenceError: With the converged steps kept in ``steps``.
+            ConvergenceError: With the converged steps kept in ``steps``. The cell stays at the last
+                equilibrium that it found, which may be part of the way into the next: see ``time``.
         """
         given = {"strain": strain, "stress": stress, "F": F, "P": P, "gradient": gradient}
         path, origin, first = self._path, self._path.now, len(self.steps)
@@ -199,6 +205,7 @@ class UnitCell:
         for k in range(steps):
             log.info("Step %d of %d", k + 1, steps, extra={"progress": (k, steps)})
             reports = advance(attempt, k / steps, (k + 1) / steps, describe, cuts)
+            self._was_cut = len(reports) > 1
             now, iterations = path.now, sum(report.iterations for report in reports)
             H, mean = layout.expand(now.H)[0], now.stress.reshape(layout.shape)
             self.steps.append(Step(now.time, H.copy(), mean.copy(), iterations, layout.kinematics))
@@ -301,9 +308,7 @@ class UnitCell:
             points = self._backend.points
             if not points.linear:
                 # Their constant tangents take the fast path, and leave any history alone.
-                laws, kinematics = points.composite._laws, points.layout.kinematics
-                kinematics = CONDUCTION if kinematics == CONDUCTION else SMALL_STRAIN
-                points = points.virgin([Constant(kinematics, virgin_tangent(law)) for law in laws])
+                points = points.virgin([linearized(law) for law in points.composite._laws])
             with self._using(points) as path:
                 self._columns = path.tangent_columns(directions)
         return self._columns

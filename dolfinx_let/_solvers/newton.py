@@ -116,7 +116,9 @@ class Newton:
         self, system: System, x: Floats, lift: Lift | None, scale: float
     ) -> tuple[Floats, list[float]]:
         rtol, residual = self._options.rtol, system.residual(x)
-        norms = []
+        # A tangent step has no residual in a body that is uniform until it yields, so the one
+        # after it counts as a first residual too.
+        norms, lifted_first = [], lift is not None
         if lift is not None:
             system.linearize()
             x, change = lift()
@@ -129,10 +131,11 @@ class Newton:
             norms.append(norm := self._norm(residual.values))
             if not np.isfinite(norm):
                 raise ConvergenceError("the residual is not finite")
-            first = max(norms[0], scale)
+            first = max(*norms[: 1 + lifted_first], scale)
             # At high contrast the first residual is that of the stiff phase under the soft one's
             # strain, and dwarfs the forces in the solution. Then those set the tolerance.
-            target = rtol * min(first, 10 * residual.force)
+            # They vanish when a body is unloaded, hence the lower limit.
+            target = max(rtol * min(first, 10 * residual.force), min(rtol, 1e-13) * first)
             # Round-off is a floor, but iterates that run away must not raise it to meet them.
             ceiling = max(8 * EPS * magnitude, 1e-5 * max(first, residual.force))
             target = max(target, min(8 * EPS * residual.magnitude, ceiling))

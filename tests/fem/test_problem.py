@@ -212,3 +212,20 @@ def test_ranks_without_cells_take_part():
         mesh.create_unit_square(COMM, 1, 1, mesh.CellType.quadrilateral), body._points.composite
     )
     assert cell.stiffness().voigt[0, 0] == pytest.approx(C)
+
+
+def test_a_full_gradient_on_a_plane_mesh_gives_antiplane_shear():
+    domain, _, _ = space(n=4)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    w, v = fem.Function(V), ufl.TestFunction(V)
+
+    def gradient(f):
+        return ufl.as_matrix([[0, 0, 0], [0, 0, 0], [f.dx(0), f.dx(1), 0]])
+
+    stiff, soft = let.LinearElastic(K=1, G=100), let.LinearElastic(K=1, G=1)
+    body = let.MaterialField(
+        domain, let.Composite(soft, [(lambda x: x[0] - 0.375, stiff)]), gradient(w)
+    )
+    F = ufl.inner(body.stress, gradient(v)) * body.dx
+    let.Problem(F, w, [held(w, 0, 0.0), held(w, 1, 1.0)]).solve()
+    assert_close(body.fields(gather=True).stress[:, 0, 2], 1 / (0.00375 + 0.625), 1e-10)

@@ -11,6 +11,7 @@ from support import (
     both_backends,
     cell_of,
     glass_in_resin,
+    integral,
     layered,
     voigt_of,
 )
@@ -279,3 +280,40 @@ def test_a_conforming_mesh_wraps_around_and_agrees_with_the_grid(dim, n, options
     )
     assert cell.fractions[GLASS] == pytest.approx(fine.fractions[GLASS], rel=5e-3)
     assert_close(*(c.load(strain={"xx": 1})[0].stress for c in (cell, fine)), 5e-3)
+
+
+def porous(solid, *voids, **options):
+    shapes = [let.Sphere((0.5, 0.5), 0.33), let.Sphere((0.5, 0.5), 0.32)]
+    return let.UnitCell(
+        let.Grid((1, 1), 8), let.Composite(solid, zip(shapes, voids, strict=False)), **options
+    )
+
+
+def test_a_pore_is_the_same_in_every_question_and_under_any_name():
+    expected = porous(RESIN, VOID).stiffness().voigt
+    for solid in (let.J2(E=1, nu=0.2, yield_stress=1), let.NeoHookean(E=1, nu=0.2)):
+        assert_close(porous(solid, VOID).stiffness().voigt, expected, 1e-7)
+    assert_close(porous(RESIN, VOID, let.Void()).stiffness().voigt, expected, 1e-3)
+    warm = let.LinearElastic(E=1, nu=0.3, expansion=1)
+    for solid in (warm, let.Laminate(warm, warm, 0.5, (1, 0, 0))):
+        assert_close(porous(solid, VOID).thermal_expansion(), 1.3 * np.eye(2), 1e-7)
+
+
+def test_solids_that_share_a_cell_with_a_pore_stay_bonded():
+    twin, square = let.LinearElastic(E=1, nu=0.2), let.Grid((1, 1), 8)
+    wall = let.HalfSpace((0, 0.3), (0, 1))
+    plain = let.Composite(VOID, [(wall, RESIN)])
+    layered_wall = let.Composite(VOID, [(wall, RESIN), (let.HalfSpace((0, 0.27), (0, 1)), twin)])
+    assert_close(*(let.UnitCell(square, c).stiffness().voigt for c in (layered_wall, plain)), 1e-7)
+
+
+def test_a_crushed_pore_has_fields():
+    cell = porous(let.NeoHookean(E=1, nu=0.3), VOID, fbar=True)
+    [step] = cell.load(F={"xx": 0.7})
+    fields = cell.fields()
+    assert 0 < integral(fields, fields.energy) < -0.3 * step.P[0, 0]
+
+
+def test_an_extreme_contrast_gives_a_warning():
+    with pytest.warns(UserWarning, match="round-off limits the accuracy"):
+        porous(RESIN, let.LinearElastic(E=1e12, nu=0.3))

@@ -266,3 +266,37 @@ def test_compressed_layers_buckle_into_a_state_of_lower_energy():
     (flat_energy, _), (energy, deflection) = squeezed(0), squeezed(1e-4)
     assert deflection > 0.05
     assert energy < 0.9 * flat_energy
+
+
+@both_backends
+@pytest.mark.parametrize("boundary", ["periodic", "displacement", "traction"])
+@pytest.mark.parametrize("key", ["strain", "stress"])
+def test_an_elastic_cell_unloads_to_exactly_nothing(backend, boundary, key):
+    for matrix in (RESIN, let.J2(E=1, nu=0.2, yield_stress=1)):
+        cell = plane_cell(matrix, GLASS, backend=backend, boundary=boundary)
+        cell.load(**{key: {"xx": 0.01}})
+        [step] = cell.load(**{key: {"xx": 0}})
+        assert step.iterations <= 4
+        assert np.abs([step.stress, step.strain]).max() < 1e-12
+
+
+def test_a_user_s_state_may_have_any_name():
+    class Clock(Cubic):
+        def initial_state(self, n):
+            return {"jump": np.zeros(n)}
+
+        def update(self, gradient, state, dt):
+            response = super().update(gradient, {"steps": 0, "time": state["jump"]}, dt)
+            return response._replace(state={"jump": response.state["time"]})
+
+    clock = Clock(RESIN, 3)
+    cell = plane_cell(clock, GLASS)
+    cell.load(strain={"xx": 0.1}, steps=3, duration=3)
+    assert (cell.fields(clock).state["jump"] == 3).all()
+
+
+def test_the_tangent_of_a_step_that_was_cut_back_comes_with_a_warning():
+    cell = plane_cell(*metals(let.J2), max_iterations=3)
+    cell.load(strain={"xy": 0.005})
+    with pytest.warns(UserWarning, match="cut back"):
+        cell.tangent()
