@@ -1,4 +1,7 @@
-"""A first unit cell: a glass sphere in resin, on a grid that knows nothing of the sphere."""
+"""A first unit cell: a glass sphere in resin, on a grid that knows nothing of the sphere.
+
+This uses the paper's method, which is 1 % too stiff here. docs/accuracy.md shows how to do better.
+"""
 
 import sys
 from pathlib import Path

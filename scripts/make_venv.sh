@@ -64,7 +64,7 @@ else
         python=$(python_from_uv) ||
         give_up "its wheels need Python 3.12 or newer with the venv module.
 Install that Python (or uv, which fetches it) and run make again, or use another FEniCSx."
-    echo "Building .venv from wheels with $("$python" --version)"
+    echo "Building .venv from wheels with $("$python" --version); this takes a few minutes"
     "$python" -m venv .venv
     .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[wheels,dev]'
 fi

@@ -72,8 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    # PETSc takes a closed pipe, as after `| head`, for a crash.
-    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    # PETSc takes a closed pipe, as after `| head`, and a scheduler's request to stop for a crash.
+    for request in (signal.SIGPIPE, signal.SIGTERM):
+        signal.signal(request, signal.SIG_DFL)
 
     try:
         with warnings.catch_warnings():

@@ -10,7 +10,7 @@ from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.memory import memory_needed
 from dolfinx_let._homogenization.unit_cell import UnitCell
 from dolfinx_let._io.case import read_case
-from dolfinx_let._io.plots import slice_figure
+from dolfinx_let._io.plots import geometry_fields, slice_figure
 
 
 def check(comm: MPI.Intracomm, case_file: Path, folder: Path) -> None:
@@ -39,8 +39,8 @@ def check(comm: MPI.Intracomm, case_file: Path, folder: Path) -> None:
     report.say("\n".join([*lines, "", *fraction_lines(named_fractions(case, cell.fractions))]))
 
     snapshot = cell._snapshot(case.materials, fields=False)
-    fractions = [name for name in snapshot.data if name.startswith("fraction")]
-    shown = fractions[1:] if 1 < len(fractions) <= 4 else ["material"]
     report.begin(keep=True)
-    report.picture(name := f"{case_file.stem}-check", slice_figure(snapshot, shown))
+    report.picture(
+        name := f"{case_file.stem}-check", slice_figure(snapshot, geometry_fields(snapshot))
+    )
     report.say(f"\nA slice is in {folder / name}.png")

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from dolfinx_let._cli.progress import progress_bar
 from dolfinx_let._cli.report import Report, named_fractions
+from dolfinx_let._cli.summary import component_names
 from dolfinx_let._errors import InputError
 from dolfinx_let._homogenization import extrapolation
 from dolfinx_let._io.case import read_case
@@ -41,7 +42,11 @@ def converge(
     report.clear()
     report.finish(case, "ufl" if case.options["backend"] == "ufl" else "grid", found, failure)
     if study.cells:
-        figure = plot_convergence(study.cells, study.values, found.get(key), found.get("error", 0))
+        names = component_names(case.dim, key == "conductivity")
+        figure = plot_convergence(
+            study.cells, study.values, names, found.get(key), found.get("error", 0)
+        )
         report.picture("convergence", figure)
+    report.list_others()
     if failure is not None:
         raise failure

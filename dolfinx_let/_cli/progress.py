@@ -2,9 +2,12 @@
 
 import logging
 import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
+
+_QUIET_SECONDS = 30
 
 
 class _Handler(logging.Handler):
@@ -28,15 +31,42 @@ class _Handler(logging.Handler):
             self._bar.update(self._task, detail=record.getMessage())
 
 
+class _Heartbeat(logging.Handler):
+    """A line now and then, for the log of a batch job."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.INFO)
+        self._start = self._last = time.time()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.created > self._last + _QUIET_SECONDS:
+            self._last = record.created
+            elapsed = record.created - self._start
+            print(f"{elapsed:.0f} s: {record.getMessage()}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _listening(handler: logging.Handler) -> Iterator[None]:
+    log = logging.getLogger("dolfinx_let")
+    level = log.level
+    log.addHandler(handler)
+    log.setLevel(handler.level or logging.DEBUG)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
 @contextmanager
 def progress_bar(shown: bool) -> Iterator[None]:
-    """Show what the solver is doing while the block runs, if standard error is a terminal."""
+    """Show what the solver is doing while the block runs: as a bar on a terminal, else as lines."""
     if not shown or not sys.stderr.isatty():
-        yield
+        with _listening(_Heartbeat()) if shown else nullcontext():
+            yield
         return
     from rich import console, progress
 
-    log = logging.getLogger("dolfinx_let")
     columns = (
         progress.SpinnerColumn(),
         progress.TextColumn("{task.description}", markup=False),
@@ -44,12 +74,6 @@ def progress_bar(shown: bool) -> Iterator[None]:
         progress.TimeElapsedColumn(),
         progress.TextColumn("{task.fields[detail]}", style="dim", markup=False),
     )
-    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
-        handler, level = _Handler(bar), log.level
-        log.addHandler(handler)
-        log.setLevel(logging.DEBUG)
-        try:
-            yield
-        finally:
-            log.removeHandler(handler)
-            log.setLevel(level)
+    bar = progress.Progress(*columns, console=console.Console(stderr=True), transient=True)
+    with bar, _listening(_Handler(bar)):
+        yield

@@ -1,11 +1,13 @@
 """The output folder of one command."""
 
+import textwrap
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_let._cli.notes import notes
 from dolfinx_let._cli.summary import summary
 from dolfinx_let._io.case import Case
 from dolfinx_let._io.files import replacing, writing
@@ -73,7 +75,15 @@ class Report:
             if root:
                 write_result(self.folder, result)
         moved = f"; the earlier run is now in {self._earlier}" if self._earlier else ""
-        self.say(f"{summary(result, case.dim)}\n\nWritten to {self.folder / RESULT}{moved}")
+        remarks = [textwrap.fill(f"Note: {note}", 88) for note in notes(case, found)]
+        text = summary(result, case.dim, case.options.get("boundary", "periodic"))
+        self.say("\n\n".join([text, *remarks, f"Written to {self.folder / RESULT}{moved}"]))
+
+    def list_others(self) -> None:
+        """Name the files beside result.json."""
+        shown = [name for name in _OURS if name not in (RESULT, FIELDS)]
+        if others := [name for name in shown if (self.folder / name).exists()]:
+            self.say(f"Beside it: {', '.join(others)}")
 
 
 def named_fractions(case: Case, fractions: Any) -> dict[str, float]:

@@ -49,9 +49,13 @@ def _pictures(case: Case, cell: UnitCell, report: Report, found: dict[str, Any])
         report.picture("modulus", plots.plot_modulus(cell.stiffness()))
     if cell.steps:
         snapshot = cell._snapshot(case.materials)
-        names = ["material", "von Mises", "plastic strain", "flux x", "energy"]
-        shown = [name for name in names if name.removesuffix(" x") in snapshot.data][:3]
-        report.picture("slices", plots.slice_figure(snapshot, shown))
+        shown = [*plots.geometry_fields(snapshot)[:1], "von Mises"]
+        if "flux" in snapshot.data:
+            shown[1] = f"flux {'xyz'[np.abs(cell.steps[-1].flux).argmax()]}"
+        shown.append("plastic strain" if "plastic strain" in snapshot.data else "energy")
+        figure = plots.slice_figure(snapshot, shown)
+        figure.suptitle(f"At time {cell.time:g}, under {cell._path.now.control}", fontsize="medium")
+        report.picture("slices", figure)
 
 
 def run(comm: MPI.Intracomm, case_file: Path, folder: Path, resume: bool) -> None:
@@ -81,5 +85,6 @@ def run(comm: MPI.Intracomm, case_file: Path, folder: Path, resume: bool) -> Non
         _show_sample_load(case, cell, report)
     if case.output.plots:
         _pictures(case, cell, report, found)
+    report.list_others()
     if failure is not None:
         raise failure

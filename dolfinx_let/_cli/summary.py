@@ -16,6 +16,26 @@ def _listed(title: str, values: dict[str, float]) -> str:
     return f"{title:<18}" + "   ".join(f"{name} {value:.6g}" for name, value in values.items())
 
 
+def component_names(dim: int, conducts: bool) -> list[str]:
+    """Return the names of the rows of a conductivity, or of a Voigt matrix."""
+    return list("xyz"[:dim]) if conducts else ["xyz"[i] + "xyz"[j] for i, j in VOIGT[dim]]
+
+
+def _level_lines(result: dict[str, Any], dim: int) -> list[str]:
+    key = "conductivity" if "conductivity" in result["levels"][0] else "stiffness"
+    names = component_names(dim, key == "conductivity")
+    lines = [f"Diagonal of the {key} on each grid", "cells" + "".join(f"{n:>12}" for n in names)]
+    for level in result["levels"]:
+        lines.append(
+            f"{max(level['cells']):5}" + "".join(f"{v:12.6g}" for v in np.diag(level[key]))
+        )
+    if "error" in result:
+        lines.append(
+            f"The result above is extrapolated; its estimated error is {result['error']:.1e}."
+        )
+    return lines
+
+
 def fraction_lines(fractions: dict[str, float]) -> list[str]:
     """Return the volume fractions, one material a line."""
     width = max(map(len, fractions))
@@ -31,6 +51,7 @@ def _stiffness_lines(stiffness: Stiffness, dim: int) -> list[str]:
         return [*lines, "The solid does not connect in every direction, so it has no moduli."]
     return [
         *lines,
+        *["In plane strain, with εzz = 0:"] * (dim == 2),
         _listed("Young's moduli", {"xyz"[i]: stiffness.young_modulus(axes[i]) for i in range(dim)}),
         _listed("Shear moduli", {k: stiffness.shear_modulus(*v) for k, v in pairs.items()}),
         _listed("Poisson's ratios", {k: stiffness.poisson_ratio(*v) for k, v in pairs.items()}),
@@ -47,7 +68,7 @@ def _bound_lines(bounds: dict[str, Any], found: Floats, dim: int, conducts: bool
         "voigt": "Voigt",
     }
     headings = ["mean k"] if conducts else ["bulk", "shear"]
-    lines = [f"{'Bounds, as means over directions':<34}" + "".join(f"{h:>12}" for h in headings)]
+    lines = [f"{'Bounds; means over uniform strains':<34}" + "".join(f"{h:>12}" for h in headings)]
     for key, name in names.items():
         if (matrix := (bounds | {"found": found}).get(key)) is not None:
             means = [np.trace(matrix) / dim]
@@ -55,7 +76,11 @@ def _bound_lines(bounds: dict[str, Any], found: Floats, dim: int, conducts: bool
                 C = Stiffness(matrix).tensor
                 bulk = np.einsum("iijj", C) / dim**2
                 means = [bulk, (np.einsum("ijij", C) - dim * bulk) / (dim * dim + dim - 2)]
+            # What is left of a lower bound with pores is the pores' token stiffness.
+            means = [value * (value > 1e-8 * np.max(bounds["voigt"])) for value in means]
             lines.append(f"  {name:<32}" + "".join(f"{value:12.6g}" for value in means))
+    if "hashin_shtrikman_lower" in bounds:
+        lines.append("  An anisotropic, coarse or non-periodic cell can lie outside the inner two.")
     return lines
 
 
@@ -67,22 +92,26 @@ def _step_lines(steps: list[dict[str, Any]], dim: int) -> list[str]:
     if "flux" in steps[0]:
         key, title, components = "flux", "Mean flux", [(i,) for i in range(dim)]
     header = "".join(f"{''.join('xyz'[i] for i in index):>12}" for index in components)
-    lines = [title, f"step{header}  iterations"]
+    title += f" (some of {len(steps)} steps)" * (len(steps) > _MOST_ROWS)
+    lines = [title, f"step    time{header}  iterations"]
     for k in np.unique(np.linspace(0, len(steps) - 1, _MOST_ROWS).round().astype(int)):
         values = np.array(steps[k][key])
         values[np.abs(values) < 1e-7 * np.abs(values).max()] = 0
         row = "".join(f"{values[index]:12.5g}" for index in components)
-        lines.append(f"{k + 1:4}{row}{steps[k]['iterations']:12}")
+        lines.append(f"{k + 1:4}{steps[k]['time']:8.4g}{row}{steps[k]['iterations']:12}")
     return lines
 
 
-def summary(result: dict[str, Any], dim: int) -> str:
+def summary(result: dict[str, Any], dim: int, boundary: str) -> str:
     """Return what a reader wants to know of a result."""
     ranks, axes = result["ranks"], list("xyz"[:dim])
     size = "×".join(map(str, result["cells"])) + " cells, " if "cells" in result else ""
     time = result["timings"]["total"]
     sections = [
-        [f"{size}{result['backend']} back end, {ranks} rank{'s' * (ranks > 1)}, {time:.1f} s"]
+        [
+            f"{size}{boundary} boundary, {result['backend']} back end, "
+            f"{ranks} rank{'s' * (ranks > 1)}, {time:.1f} s"
+        ]
     ]
     if "fractions" in result:
         sections.append(fraction_lines(result["fractions"]))
@@ -95,11 +124,8 @@ def summary(result: dict[str, Any], dim: int) -> str:
     if "bounds" in result:
         found: Any = result.get("stiffness", result.get("conductivity"))
         sections.append(_bound_lines(result["bounds"], found, dim, "conductivity" in result))
-    if "error" in result:
-        grids = ", ".join(str(max(level["cells"])) for level in result["levels"])
-        sections.append(
-            [f"Extrapolated from {grids} cells across; estimated error {result['error']:.1e}"]
-        )
+    if result.get("levels"):
+        sections.append(_level_lines(result, dim))
     if result.get("steps"):
         sections.append(_step_lines(result["steps"], dim))
     return "\n\n".join("\n".join(lines) for lines in sections)

@@ -37,6 +37,8 @@ class LabelMap:
                 f"no material is given for the label{'s' * (len(unmapped) > 1)} "
                 f"{_listed(sorted(unmapped))}; materials are given for "
                 f"{_listed(self._labels.tolist())}"
+                + ". For a grey image, give a threshold"
+                * (len(unmapped) > 20)
             )
 
 

@@ -59,7 +59,7 @@ def _on_cells(region: Region, cells: Cells) -> Region:
     if isinstance(region, CornerValues):
         return region
     if region._dim() not in (None, cells.element.dim):
-        raise InputError(f"the shape is {region._dim()}D but the mesh is {cells.element.dim}D")
+        raise InputError(f"the shape is {region._dim()}D but the domain is {cells.element.dim}D")
     return region if cells.lattice is None else region._tiled(cells.lattice)
 
 

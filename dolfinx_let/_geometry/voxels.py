@@ -39,7 +39,7 @@ def _boxes(image: Image, patch: Patch, cells: Cells) -> tuple[Floats, Floats]:
     """Return the cells' lower and upper corners in voxels, ``(n, dim)`` each."""
     dim = cells.element.dim
     if len(image.shape) != dim:
-        raise InputError(f"the image is {len(image.shape)}D but the mesh is {dim}D")
+        raise InputError(f"the image is {len(image.shape)}D but the domain is {dim}D")
     x = (patch.x[:dim] - image.origin[:, None]) / image.voxel_size[:, None]
     x = np.where(np.abs(x - np.round(x)) < 1e-6, np.round(x), x)[:, patch.corners]
     lower, upper = x.min(axis=1, keepdims=True), x.max(axis=1, keepdims=True)

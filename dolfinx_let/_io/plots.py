@@ -15,6 +15,7 @@ from dolfinx_let._homogenization.step import Step
 from dolfinx_let._homogenization.stiffness import Stiffness
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, Material
 from dolfinx_let._materials.tensors import VOIGT
+from dolfinx_let._parallel import total
 
 _PIXELS = 480
 _COMPONENTS = {6: ("xx", "yy", "zz", "xy", "yz", "xz"), 3: ("x", "y", "z")}
@@ -40,6 +41,7 @@ def plot_response(steps: Sequence[Step]) -> Figure:
             history.plot([step.time for step in steps], y, **style)
             if np.abs(x).max() > 1e-3 * np.abs(strain).max():
                 curves.plot(x, y, **style)
+                curves.plot([0, x[0]], [0, y[0]], ":", color=f"C{k}")
     names = {FINITE_STRAIN: ("Green–Lagrange strain", "Cauchy stress"), CONDUCTION: ("∇T", "k ∇T")}
     x_name, y_name = names.get(kinematics, ("strain", "stress"))
     for axes, label in ((curves, x_name), (history, "time")):
@@ -64,25 +66,27 @@ def plot_modulus(stiffness: Stiffness) -> Figure:
             stiffness.young_modulus(np.cos(a) * units[i] + np.sin(a) * units[j]) for a in angles
         ]
         axes.plot(angles, moduli, line, label=f"from {'xyz'[i]} to {'xyz'[j]}")
-    axes.set_title("Young's modulus")
+    largest = max(np.max(line.get_ydata()) for line in axes.lines)
+    axes.set(ylim=(0, 1.15 * largest), title="Young's modulus" + " in plane strain" * (dim == 2))
+    axes.set_yticks([largest / 2, largest], [f"{largest / 2:.3g}", f"{largest:.3g}"])
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
 def plot_convergence(
-    cells: Sequence[Any], values: Sequence[Floats], limit: Any, error: float
+    cells: Sequence[Any], values: Sequence[Floats], names: list[str], limit: Any, error: float
 ) -> Figure:
     """Plot the diagonal of a tensor against the cell size, and its limit if there is one."""
     figure, h = _figure(), spacings(cells)
     axes, diagonals = figure.subplots(), np.einsum("kii->ki", np.array(values))
     reference = diagonals[-1] if limit is None else np.diag(limit)
     scale = 100 / np.abs(values[-1] if limit is None else limit).max()
-    for k, column in enumerate(diagonals.T):
-        axes.plot(h, scale * (column - reference[k]), marker="o", label=f"{k + 1}{k + 1}")
+    for k, name in enumerate(names):
+        axes.plot(h, scale * (diagonals[:, k] - reference[k]), marker="o", label=name)
     if limit is not None:
         axes.errorbar(0, 0, 100 * error, color="black", capsize=4, marker="s", label="limit")
     origin = "finest grid" if limit is None else "limit"
-    axes.set(xlabel="cell size / L", ylabel=f"entry less the {origin}, % of the largest")
+    axes.set(xlabel="cell size / L", ylabel=f"distance from the {origin} in %")
     axes.update_datalim([(0, 0)])
     axes.grid(alpha=0.3)
     axes.legend(ncols=2)
@@ -97,8 +101,29 @@ def _column(data: dict[str, Floats], field: str) -> Floats:
     return columns[choice("field", field, columns)]
 
 
+def geometry_fields(snapshot: Snapshot) -> list[str]:
+    """Return the fields that show best what is where."""
+    fractions = [name for name in snapshot.data if name.startswith("fraction")]
+    return fractions[1:] if 1 < len(fractions) <= 4 else ["material"]
+
+
+def _telling_plane(snapshot: Snapshot, heights: Floats) -> float:
+    """Return the middle, unless a plane elsewhere meets far more of the inclusions."""
+    included = (snapshot.data["material"][:, 0] > 0) | snapshot.data["normal"].any(axis=1)
+    edges = np.linspace(0, 1, 8)
+    counts, sums = (
+        total(snapshot.comm, np.histogram(heights[included], edges, weights=weights)[0])
+        for weights in (None, heights[included])
+    )
+    if 4 * counts[3] >= counts.max():
+        return 0.5
+    target, candidates = sums[counts.argmax()] / counts.max(), heights[included]
+    own = min(candidates.tolist(), key=lambda height: abs(height - target), default=np.inf)
+    return min(snapshot.comm.allgather(own), key=lambda height: abs(height - target))
+
+
 def slice_figure(
-    snapshot: Snapshot, fields: Sequence[str], axis: str = "z", at: float = 0.5
+    snapshot: Snapshot, fields: Sequence[str], axis: str = "z", at: float | None = None
 ) -> Figure:
     """Show cell values on a plane, side by side. Every rank gets the figure."""
     comm, centers, widths = snapshot.comm, snapshot.piece.centers, snapshot.piece.widths
@@ -107,7 +132,11 @@ def slice_figure(
     lower = np.min(comm.allgather((centers - widths / 2).min(axis=0, initial=np.inf)), axis=0)
     upper = np.max(comm.allgather((centers + widths / 2).max(axis=0, initial=-np.inf)), axis=0)
     normal = "xyz".index(choice("axis", axis, "xyz" if len(lower) == 3 else "z"))
-    if not 0 <= number("at", at) <= 1:
+    if at is None and len(lower) == 3:
+        at = _telling_plane(
+            snapshot, (centers[:, normal] - lower[normal]) / (upper - lower)[normal]
+        )
+    if not 0 <= (at := number("at", at or 0)) <= 1:
         raise InputError(f"at must lie between 0 and 1, not {at}")
     plane, where = [k for k in range(3) if k != normal], ""
     if len(lower) == 3:
@@ -130,6 +159,8 @@ def slice_figure(
             np.where(outside, np.nan, values[nearest, k]), origin="lower", extent=tuple(extent)
         )
         axes.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]])
+        axes.locator_params(nbins=4)
+        axes.ticklabel_format(scilimits=(-2, 4))
         axes.set_title(field + where, parse_math=False)
         figure.colorbar(image)
     return figure
@@ -140,7 +171,7 @@ def plot_slice(
     field: str = "von Mises",
     *,
     axis: str = "z",
-    at: float = 0.5,
+    at: float | None = None,
     materials: Mapping[str, Material] | None = None,
 ) -> Figure:
     """Show a field's cell means on a plane. Every rank must call this, and gets the figure.
@@ -150,7 +181,8 @@ def plot_slice(
         field: A name that ``FieldWriter`` writes, followed by the component if it has several:
             ``"energy"``, ``"stress xy"``, ``"von Mises in glass"``.
         axis: The normal of the plane.
-        at: The plane's place along that axis, from 0 to 1.
+        at: The plane's place along that axis, from 0 to 1. By default the middle, unless that
+            misses the inclusions.
         materials: The materials by name, for the fields of one phase.
     """
     return slice_figure(solved._snapshot(materials), [field], axis, at)

@@ -112,7 +112,7 @@ def test_a_shape_between_the_nodes_gives_a_warning_that_names_it():
         (lambda x: x - 0.5, r"shape \(3, \d+\).*one value for each point"),
         (lambda x: 1.0, r"shape \(\)"),
         (lambda x: x[0] < 0.5, "bool"),
-        (let.Sphere((0.5, 0.5), 0.3), "2D but the mesh is 3D"),
+        (let.Sphere((0.5, 0.5), 0.3), "2D but the domain is 3D"),
         (let.Cylinder(MIDDLE, (1, 0.377, 0), 0.1), "does not repeat"),
         (let.Layer(MIDDLE, (1, 0.377, 0), 0.1), "does not repeat"),
         (let.Sphere(MIDDLE, 400), "same unit"),

@@ -296,7 +296,7 @@ def test_a_user_s_state_may_have_any_name():
 
 
 def test_the_tangent_of_a_step_that_was_cut_back_comes_with_a_warning():
-    cell = plane_cell(*metals(let.J2), max_iterations=3)
+    cell = plane_cell(*metals(let.J2), max_iterations=5)
     cell.load(strain={"xy": 0.005})
     with pytest.warns(UserWarning, match="cut back"):
         cell.tangent()

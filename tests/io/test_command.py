@@ -80,7 +80,7 @@ IMAGE = (
         (SPHERE.replace("radius = 0.4", ""), "the key 'radius' is missing"),
         (SPHERE.replace("0.4", "nan"), "radius must be a finite number"),
         (SPHERE.replace("nu = 0.3", "nu = 0.5"), "[materials.glass]: Poisson's ratio nu must"),
-        (SPHERE.replace("[0.5, 0.5, 0.5]", "[0.5, 0.5]"), "the shape is 2D but the mesh is 3D"),
+        (SPHERE.replace("[0.5, 0.5, 0.5]", "[0.5, 0.5]"), "the shape is 2D but the domain is 3D"),
         (SPHERE.replace("[[shapes]]", "[shapes]"), "write [[shapes]]"),
         (SPHERE.replace("0.4", "0,4"), "line 20"),
         (SPHERE + "[[load]]\nF = { xx = 1.1 }", "load 1: small-strain materials are loaded by"),
@@ -187,3 +187,19 @@ def test_a_cold_start_on_two_ranks_works_and_new_parameters_compile_nothing(fold
     assert compiled[1] == compiled[0]
     results = [json.loads((folder / p / "result.json").read_text()) for p in (".", "previous-3")]
     assert_close(results[0]["stiffness"], results[1]["stiffness"], 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("case", "note"),
+    [
+        (SPHERE.replace("0.4", "3"), "There is no resin in the cell"),
+        (SPHERE.replace("nu = 0.2", "nu = 0.495"), "Set fbar = true"),
+        (SPHERE + "[[load]]\nstrain = { xx = 2 }", "beyond small-strain materials"),
+    ],
+    ids=["covered", "locking", "per cent"],
+)
+def test_a_likely_slip_gets_a_note(folder, capsys, case, note):
+    assert run(folder, case)[0] == 0
+    assert note in " ".join(COMM.bcast(capsys.readouterr().out).split())
+    run(folder, SPHERE)
+    assert "Note" not in capsys.readouterr().out

@@ -163,7 +163,7 @@ def test_the_plots_show_the_numbers():
         cell.stiffness().young_modulus((0, 1))
     )
     steps = cell.load(strain={"xx": 0.01}, steps=2)
-    [line] = let.plot_response(steps).axes[0].lines
+    line, _ = let.plot_response(steps).axes[0].lines
     assert_close(line.get_xydata(), [(s.strain[0, 0], s.stress[0, 0]) for s in steps], 1e-14)
     picture = (
         let.plot_slice(cell, "fraction of resin", materials={"resin": RESIN})
@@ -179,3 +179,9 @@ def test_the_plots_show_the_numbers():
 def test_a_grid_too_large_for_memory_is_refused_at_once(folder, capsys):
     assert run(folder, SPHERE.replace("[8, 8, 8]", "100000")) == (2, None)
     assert "100000×100000×100000 cells needs about" in COMM.bcast(capsys.readouterr().err)
+
+
+def test_a_slice_finds_an_inclusion_that_the_middle_would_miss():
+    cell = cell_of((12, 12, 12), let.Sphere((0.5, 0.5, 0.15), 0.12))
+    cell.load()
+    assert let.plot_slice(cell, "fraction of material 1").axes[0].images[0].get_array().max() > 0.5
