@@ -53,11 +53,21 @@ if python=$(first has_dolfinx "${candidates[@]}"); then
     "$python" -m venv .venv
     # --system-site-packages would miss a DOLFINx that itself lives in a virtual environment.
     site=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    "$python" -c 'import sys
+    # A wheel of mpi4py looks for its MPI under the running environment, so it is told the way.
+    "$python" -c 'import glob, sys
 for path in filter(None, sys.path):
-    print(f"import site; site.addsitedir({path!r})")' >"$site/fenicsx.pth"
+    print(f"import site; site.addsitedir({path!r})")
+for mpi in sorted(glob.glob(sys.prefix + "/lib/libmpi.so*"))[:1]:
+    print("import os; os.environ.setdefault(%r, %r)" % ("MPI4PY_LIBMPI", mpi))' >"$site/fenicsx.pth"
+    mpirun=$("$python" -c 'import sys; print(sys.prefix)')/bin/mpirun
+    if [[ -x $mpirun ]]; then
+        printf '#!/usr/bin/env bash\nexec %q "$@"\n' "$mpirun" >.venv/bin/mpirun
+        chmod +x .venv/bin/mpirun
+    fi
+    extras=dev
+    "$python" -c 'import importlib.util as u; assert u.find_spec("gmsh")' 2>/dev/null || extras=dev,gmsh
     # No constraints: they would replace the NumPy and mpi4py that DOLFINx was built with.
-    .venv/bin/python -m pip install --quiet --editable '.[dev]'
+    .venv/bin/python -m pip install --quiet --editable ".[$extras]"
 else
     [[ $(uname -sm) == "Linux x86_64" ]] || give_up "its wheels need Linux on x86-64."
     python=$(first fits_wheels "${candidates[@]}" "$pyenv_root"/versions/3.*/bin/python) ||
