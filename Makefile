@@ -24,6 +24,8 @@ lint: setup
 
 bench: setup
 	$(RUN) python benchmarks/sphere.py
+	$(RUN) python benchmarks/materials.py
+	$(RUN) python benchmarks/large_input.py
 
 clean:
 	rm -rf .venv build dist *.egg-info

@@ -13,6 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 from dolfinx_let._arrays import Floats
 
+_RELAYED = "Raised on rank"
+
 
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
@@ -29,8 +31,13 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     shared = comm.bcast(_portable(error) if error and comm.rank == first else None, first)
     if error is not None and comm.rank == first:
         raise error
-    shared.add_note(f"Raised on rank {first}.")
+    shared.add_note(f"{_RELAYED} {first}.")
     raise shared
+
+
+def is_relayed(error: BaseException) -> bool:
+    """Return whether ``error`` is a copy of one that another rank raised."""
+    return any(note.startswith(_RELAYED) for note in getattr(error, "__notes__", ()))
 
 
 def _portable(error: Exception) -> Exception:

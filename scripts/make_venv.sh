@@ -57,7 +57,7 @@ if python=$(first has_dolfinx "${candidates[@]}"); then
     "$python" -c 'import glob, sys
 for path in filter(None, sys.path):
     print(f"import site; site.addsitedir({path!r})")
-for mpi in sorted(glob.glob(sys.prefix + "/lib/libmpi.so*"))[:1]:
+for mpi in sorted(glob.glob(sys.prefix + "/lib/libmpi.so.*"))[:1]:
     print("import os; os.environ.setdefault(%r, %r)" % ("MPI4PY_LIBMPI", mpi))' >"$site/fenicsx.pth"
     mpirun=$("$python" -c 'import sys; print(sys.prefix)')/bin/mpirun
     if [[ -x $mpirun ]]; then

@@ -15,6 +15,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_let._errors import ConvergenceError, InputError
+from dolfinx_let._parallel import is_relayed
 from dolfinx_let._version import __version__
 
 _BAD_INPUT, _NOT_CONVERGED, _FAILED, _INTERRUPTED = 2, 3, 1, 130
@@ -90,12 +91,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         report("stopped", "interrupted")
         return _abandon(comm, _INTERRUPTED)
-    except MemoryError as error:
-        print(f"error: out of memory; use a coarser grid. {error}", file=sys.stderr, flush=True)
-        return _abandon(comm, _BAD_INPUT)
-    except Exception:
-        traceback.print_exc()
-        return _abandon(comm, _FAILED)
+    except Exception as error:
+        out_of_memory = isinstance(error, MemoryError)
+        if is_relayed(error):
+            comm.Barrier()  # The rank that raised it prints it, and then ends this one.
+        elif out_of_memory:
+            print(f"error: out of memory; use a coarser grid. {error}", file=sys.stderr, flush=True)
+        else:
+            traceback.print_exc()
+        return _abandon(comm, _BAD_INPUT if out_of_memory else _FAILED)
     return 0
 
 

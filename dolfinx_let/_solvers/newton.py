@@ -107,7 +107,7 @@ class Newton:
         self._krylov.iterations, self._krylov.indefinite = 0, False
         with single_thread():
             x, norms = self._iterate(system, x, lift, scale)
-        if self._krylov.indefinite:
+        if self._krylov.indefinite and not system.linear:
             message = "the tangent is indefinite: this equilibrium may be unstable, as in buckling"
             warnings.warn(message, stacklevel=1)
         return x, Convergence(tuple(norms), self._krylov.iterations)

@@ -229,3 +229,51 @@ def test_a_full_gradient_on_a_plane_mesh_gives_antiplane_shear():
     F = ufl.inner(body.stress, gradient(v)) * body.dx
     let.Problem(F, w, [held(w, 0, 0.0), held(w, 1, 1.0)]).solve()
     assert_close(body.fields(gather=True).stress[:, 0, 2], 1 / (0.00375 + 0.625), 1e-10)
+
+
+@pytest.mark.parametrize("law", [let.J2, let.FiniteJ2])
+def test_a_notched_body_is_pulled_and_pushed_back_in_few_iterations(law):
+    steel = law(E=70000, nu=0.25, yield_stress=70, hardening=2000)
+    notches = let.Spheres([(0.5, 0), (0.5, 1)], 0.2)
+    problem, body, _, pull = stretched(
+        let.Composite(steel, [(notches, let.Void())]), n=12, field={"fbar": True}
+    )
+
+    def load(time):
+        pull.value = (0.01 * min(time, 2 - time), 0)
+
+    forces = []
+    for time in np.arange(1, 9) / 4:
+        [report] = problem.advance(load, time)
+        assert report.iterations <= 10
+        forces.append(COMM.allreduce(fem.assemble_scalar(fem.form(body.stress[0, 0] * body.dx))))
+    assert forces[3] > 0.6 * 70
+    assert forces[7] < -forces[3]
+
+
+def test_f_bar_keeps_newton_quadratic_under_prescribed_displacements_on_distorted_cells():
+    domain, u, v = space("hexahedron", 3)
+    x = domain.geometry.x
+    x += 0.08 * np.sin(np.pi * x).prod(axis=1, keepdims=True) * np.cos(7 * x[:, ::-1])
+    composite = let.Composite(
+        let.NeoHookean(E=1, nu=0.49), [(lambda x: x[1] - 0.4, let.NeoHookean(E=3, nu=0.4))]
+    )
+    body = let.MaterialField(domain, composite, ufl.grad(u), fbar=True)
+    bcs = [held(u, 0, np.zeros(3)), held(u, 1, np.array([0.1, 0.1, 0]))]
+    problem = let.Problem(ufl.inner(body.stress, ufl.grad(v)) * body.dx, u, bcs, rtol=1e-12)
+    residuals = problem.solve().residuals
+    relative = np.array(residuals) / residuals[0]
+    assert len(relative) <= 7
+    assert relative[1] < 0.2
+    assert (relative[3:] < np.maximum(100 * relative[2:-1] ** 2, 1e-12)).all()
+
+
+def test_advancing_stops_at_the_last_load_that_the_body_bears():
+    problem, _, _, pull = stretched(Cubic(let.LinearElastic(E=1, nu=0), 0, limit=0.3), n=2)
+
+    def load(time):
+        pull.value = (time, 0)
+
+    with pytest.raises(let.ConvergenceError, match=r"no equilibrium at time 0\.30"):
+        problem.advance(load, 1)
+    assert pull.value[0] == problem.time == pytest.approx(0.3, abs=1 / 256)

@@ -175,3 +175,11 @@ def test_a_run_killed_at_20_seeded_moments_ends_at_the_unbroken_result(folder):
         assert_close(*([step[key] for step in r["steps"]] for r in (result, unbroken)), 1e-8)
     assert (output / "fields.pvd").read_text().count("<DataSet") == 8
     assert [path.name for path in output.glob("previous-*")] == []
+
+
+def test_a_stored_checkpoint_of_format_1_still_opens():
+    restored, unbroken = plastic_cell(n=3), plastic_cell(n=3)
+    let.load_checkpoint(restored, Path(__file__).parent / "checkpoint-format-1")
+    unbroken.load(F={"xy": 0.006}, steps=2)
+    assert_close(restored.steps[1].stress, unbroken.steps[1].stress, 1e-9)
+    assert_close(*(cell.load(F={"xy": 0})[0].stress for cell in (restored, unbroken)), 1e-9)

@@ -203,3 +203,49 @@ def test_a_likely_slip_gets_a_note(folder, capsys, case, note):
     assert note in " ".join(COMM.bcast(capsys.readouterr().out).split())
     run(folder, SPHERE)
     assert "Note" not in capsys.readouterr().out
+
+
+@pytest.mark.serial
+def test_a_crash_on_one_rank_ends_all_and_is_printed_once(folder):
+    script = """
+import sys
+from mpi4py import MPI
+from dolfinx_let._cli import main
+from dolfinx_let._grid import backend
+if MPI.COMM_WORLD.rank == 1:
+    backend.scatter = lambda *_: 1 / 0
+sys.exit(main())
+"""
+    process = python(
+        "-c", script, "run", write(folder / "case.toml", SPHERE), "-o", folder, ranks=2
+    )
+    assert process.returncode == 1
+    assert process.stderr.count("ZeroDivisionError") == 1
+
+
+def test_the_woven_cell_runs_from_a_case_file(folder):
+    case = """
+    cell = { size = [2, 2, 0.7], cells = [10, 10, 5], matrix = "rubber" }
+    materials.rubber = { model = "neo-hookean", E = 1, nu = 0.45 }
+    materials.cord = { model = "neo-hookean", E = 100, nu = 0.45 }
+    shapes = [{ type = "weave", material = "cord" }]
+    discretization = { method = "gpla", fbar = true }
+    load = [{ F = { xy = 0.1 } }]
+    """
+    [step] = run(folder, case)[1]["steps"]
+    assert step["F"] == [[1, 0.1, 0], [0, 1, 0], [0, 0, 1]]
+    assert step["stress"][0][1] == pytest.approx(0.1756463169)
+
+
+def test_conduction_and_expansion_run_from_a_case_file(folder):
+    _, result = run(folder, SPHERE.replace("E = ", "expansion = 2e-5\nE = "))
+    assert_close(result["thermal_expansion"], 2e-5 * np.eye(3), 1e-7)
+    case = """
+    cell = { size = [1, 1], cells = 4, matrix = "a" }
+    materials = { a = { model = "conductor", k = 1 }, b = { model = "conductor", k = 4 } }
+    shapes = [{ type = "half-space", point = [0, 0.4], normal = [0, 1], material = "b" }]
+    """
+    assert_close(run(folder, case)[1]["conductivity"], np.diag([2.2, 1 / 0.7]), 1e-9)
+    loaded = case + "load = [{ gradient = [0, 0.7] }]\noutput = { plots = true, averages = true }"
+    [step] = run(folder, loaded)[1]["steps"]
+    assert_close([step["flux"], step["phases"]["b"]["flux"]], [[0, -1, 0]] * 2, 1e-9)
