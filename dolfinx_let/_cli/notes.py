@@ -25,7 +25,7 @@ def notes(case: Case, found: dict[str, Any]) -> list[str]:
     if (flows or stiff_in_volume) and not unlocked:
         remarks.append(
             "Cells lock when the volume cannot change, as in plastic flow, and then carry too much "
-            "stress. Set fbar = true under [discretization]."
+            "stress. Set fbar = true or integration = 'reduced' under [discretization]."
         )
     if any(np.abs(step.get("strain", 0)).max() > 0.2 for step in steps):
         remarks.append(

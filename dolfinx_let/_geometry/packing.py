@@ -27,7 +27,7 @@ def random_spheres(
     """Place spheres, or discs in 2D, at random in a periodic box so that none overlap.
 
     They start at uniformly random places and are pushed apart, which reaches fractions of about
-    0.6 in 3D and 0.8 in 2D. One seed always gives one packing.
+    0.6 in 3D and 0.8 in 2D, and leaves many pairs at the least gap. One seed gives one packing.
 
     Args:
         size: The edge lengths of the box.

@@ -104,4 +104,4 @@ class Control:
             key, name = keys[int(self.stressed[index])], "".join("xyz"[i] for i in index)
             if value and not (kinematics == SMALL_STRAIN and index[0] > index[1]):
                 terms.append(f"{key}.{name} = {value + (key == 'F' and name[0] == name[1]):.6g}")
-        return ", ".join(terms) or "zero load"
+        return ", ".join(terms) or "prescribed values of zero"
