@@ -96,7 +96,7 @@ if not study.options.only:
                     cstride=1,
                 )
             panel.set(title=mode, aspect="equal")
-            panel.set_box_aspect(np.ptp(x, axis=(0, 1, 2)), zoom=1.2)
+            panel.set_box_aspect(np.ptp(x, axis=(0, 1, 2)), zoom=0.95)
             panel.view_init(40, -70)
             panel.set_axis_off()
         panel.figure.colorbar(colors, ax=axes, label="energy density W", shrink=0.7)

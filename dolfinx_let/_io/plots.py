@@ -66,7 +66,7 @@ def plot_modulus(stiffness: Stiffness) -> Figure:
             stiffness.young_modulus(np.cos(a) * units[i] + np.sin(a) * units[j]) for a in angles
         ]
         axes.plot(angles, moduli, line, label=f"from {'xyz'[i]} to {'xyz'[j]}")
-    largest = max(np.max(line.get_ydata()) for line in axes.lines)
+    largest = max(np.asarray(line.get_ydata()).max() for line in axes.lines)
     axes.set(ylim=(0, 1.15 * largest), title="Young's modulus" + " in plane strain" * (dim == 2))
     axes.set_yticks([largest / 2, largest], [f"{largest / 2:.3g}", f"{largest:.3g}"])
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
