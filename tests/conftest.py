@@ -29,7 +29,6 @@ def pytest_configure(config):
 def pytest_sessionstart(session):
     if COMM.rank > 0:
         reporter = session.config.pluginmanager.get_plugin("terminalreporter")
-        reporter.write_fspath_result = lambda *_, **__: None
         reporter.summary_stats = lambda: None
 
 

@@ -137,8 +137,10 @@ class Newton:
             # They vanish when a body is unloaded, hence the lower limit.
             target = max(rtol * min(first, 10 * residual.force), min(rtol, 1e-13) * first)
             # Round-off is a floor, but iterates that run away must not raise it to meet them.
-            ceiling = max(8 * EPS * magnitude, 1e-5 * max(first, residual.force))
-            target = max(target, min(8 * EPS * residual.magnitude, ceiling))
+            noise = 8 * EPS * residual.magnitude
+            if noise > max(8 * EPS * magnitude, 1e-5 * max(first, residual.force)):
+                raise ConvergenceError("the displacements grow without bound, as at a limit load")
+            target = max(target, noise)
             log.debug("Newton %d: residual %.3e, target %.3e", len(norms) - 1, norm, target)
             if norm <= target:
                 return x, norms

@@ -300,3 +300,11 @@ def test_the_tangent_of_a_step_that_was_cut_back_comes_with_a_warning():
     cell.load(strain={"xy": 0.005})
     with pytest.warns(UserWarning, match="cut back"):
         cell.tangent()
+
+
+@pytest.mark.parametrize("stress", [0.6, 0.75, 1, 1.5, 2])
+def test_round_off_at_a_runaway_strain_never_passes_for_the_stress(stress):
+    cell = let.UnitCell(let.Grid((1, 1), 2), let.J2(E=200, nu=0.3, yield_stress=1))
+    with pytest.raises(let.ConvergenceError):
+        cell.load(stress={"xy": stress})
+    assert cell.time * stress == pytest.approx(3**-0.5, abs=stress / 256)
