@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._parallel import total
+from dolfinx_let._solvers.garbage import watch
 from dolfinx_let._solvers.options import PREFIX, SolverOptions, petsc_options
 
 log = logging.getLogger("dolfinx_let")
@@ -40,6 +41,7 @@ class Krylov:
     """Conjugate gradients; then MINRES if the tangent is indefinite, or GMRES if unsymmetric."""
 
     def __init__(self, comm: MPI.Comm, size: int, options: SolverOptions) -> None:
+        watch(self, comm)
         self._operator, self._preconditioner = _Shell(), _Shell()
         sizes = (size, PETSc.DECIDE)
         self._matrix = PETSc.Mat().createPython((sizes, sizes), self._operator, comm=comm)

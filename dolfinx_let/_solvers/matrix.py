@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._parallel import total
+from dolfinx_let._solvers.garbage import watch
 from dolfinx_let._solvers.options import PREFIX, SolverOptions, petsc_options
 
 # The most unknowns that are solved directly, in 2D and in 3D.
@@ -49,6 +50,7 @@ class MatrixSolver:
     ) -> None:
         self._matrix, self._fixed = matrix, fixed
         self._comm: MPI.Comm = matrix.comm.tompi4py()
+        watch(self, self._comm)
         self._x, self._y = matrix.createVecs()
         modes = modes.copy()
         modes[:, fixed] = 0
