@@ -56,7 +56,7 @@ else:
         for size in (40, *sizes):  # The first only warms the caches.
             with tempfile.TemporaryDirectory() as name:
                 process(sys.executable, __file__, "prepare", kind, size, name)
-                _, memory = process(sys.executable, __file__, "work", kind, size, name)
+                memory = process(sys.executable, __file__, "work", kind, size, name).memory
                 cells, cut, written = map(float, Path(name, "times.txt").read_text().split())
             what = f"{size} spheres" if kind == "spheres" else f"{size}³ voxels, coarsened 4×"
             if size in sizes:

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, chunks
-from dolfinx_let._composite.fbar import Coupling, FBar
+from dolfinx_let._composite.fbar import FBar
+from dolfinx_let._composite.lanes import WIDTH
 from dolfinx_let._composite.layout import Layout
 from dolfinx_let._composite.tangents import Tangents
 from dolfinx_let._errors import ConvergenceError
@@ -32,6 +33,15 @@ from dolfinx_let._materials.protocol import (
 
 _POINTS_IN_CHUNK = 1 << 12
 
+# The C library keeps freed memory up to twice the largest array that it has seen freed. Without
+# this one, it would give each chunk's arrays back to the system, and page them in again.
+np.empty(1 << 24, np.uint8)
+
+
+def _chunks(cells: int, points: int) -> Iterator[slice]:
+    """Yield whole batches of cells, as many at once as fit in the cache."""
+    return chunks(cells, WIDTH * max(1, _POINTS_IN_CHUNK // (WIDTH * points)))
+
 
 class Block:
     """Cells of one material, or of a laminate of the first material and the laminate of the rest.
@@ -47,7 +57,6 @@ class Block:
 
     Attributes:
         tangents: Each point's last tangent.
-        coupling: With F-bar, the rest of the tangent.
         prefixes: Where each material's fields are in the laminate's state.
     """
 
@@ -72,7 +81,7 @@ class Block:
 
     def parts(self) -> Iterator[slice]:
         """Yield chunks of the block's cells that fit in the cache."""
-        return chunks(len(self.cells), max(1, _POINTS_IN_CHUNK // self.layout.points))
+        return _chunks(len(self.cells), self.layout.points)
 
     def weights(self, part: slice) -> Floats:
         """Return the volumes of some cells' points, ``(cells, points)``."""
@@ -87,19 +96,7 @@ class Block:
 
     def stress_change(self, part: slice, change: Floats) -> Floats:
         """Return the active components of the linearised stress."""
-        result = self.tangents.apply(part, change)
-        if self.coupling is not None:
-            self.coupling.take(self.tangents.rows(part)).add(self._shares(part), change, result)
-        return result
-
-    def tangent_integral(self) -> Floats:
-        """Return the integral of the linearised response to a uniform gradient, ``(m, m)``."""
-        total = np.zeros((len(self.layout.active),) * 2)
-        for part in self.parts() if len(self.tangents.largest) > 1 else [slice(None)]:
-            total += self.tangents.integral(part, self.weights(part))
-            if self.coupling is not None:
-                total += self.coupling.take(self.tangents.rows(part)).integral(self.weights(part))
-        return total
+        return self.tangents.apply(part, change, self._shares(part))
 
     def material_gradient(self, part: slice, gradient: Floats) -> Floats:
         """Return the gradient that the materials see."""
@@ -122,10 +119,8 @@ class Block:
         raise NotImplementedError
 
     def _allocate(self, cells: int, points: int) -> None:
-        layout, symmetric = self.layout, all(map(is_symmetric, self.materials))
-        self.tangents = Tangents(layout, cells, points, symmetric)
-        m = len(layout.active)
-        self.coupling = Coupling.zeros(cells, points, m, symmetric) if layout.fbar else None
+        symmetric = all(map(is_symmetric, self.materials))
+        self.tangents = Tangents(self.layout, cells, points, symmetric)
 
     def _shares(self, part: slice) -> Floats:
         weights = self._weights if len(self._weights) == 1 else self._weights[part]
@@ -133,30 +128,35 @@ class Block:
 
     def _fbar(self, part: slice, gradient: Floats) -> FBar:
         shares = self._shares(part) if gradient.shape[1] > 1 else np.ones((1, 1))
-        layout = self.layout
-        if isinstance(self, LinearBlock):  # A pore stays linear at finite strain, so it gets B-bar.
-            layout = replace(layout, kinematics=SMALL_STRAIN)
-        return FBar(layout, gradient, shares)
+        return FBar(self._fbar_layout(), gradient, shares)
+
+    def _fbar_layout(self) -> Layout:
+        return self.layout
 
     def _evaluate(
-        self, material: Material, part: slice, gradient: Floats, state: State, dt: float
+        self,
+        material: Material,
+        part: slice,
+        gradient: Floats,
+        state: State,
+        dt: float,
+        volumes: Floats,
     ) -> Response:
-        """Update a material, keep its tangent, and return its response with a flat stress."""
+        """Update a material, keep its tangent, and return its response with a flat stress.
+
+        ``volumes`` are those that the rows of ``gradient`` stand for.
+        """
         fbar = self._fbar(part, gradient) if self.layout.fbar else None
         H = self.layout.expand(gradient if fbar is None else fbar.gradient)
         response = respond(material, H, state, dt)
         if not response.converged.all():
             raise self._failure(H[~response.converged])
-        stress, tangent = response.stress.reshape(*gradient.shape[:2], -1), response.tangent
-        if fbar is not None and self.coupling is not None:
-            stress, tangent = (
-                fbar.stress(stress),
-                fbar.tangent(stress, tangent, self.coupling.take(part)),
-            )
-        self.tangents.store(part, tangent)
-        if self.coupling is not None:  # It has taken over the bulk modulus.
-            self.tangents.largest[part] += np.abs(self.coupling.center[part, 0, 0])
-        return response._replace(stress=stress)
+        stress = response.stress.reshape(*gradient.shape[:2], -1)
+        if fbar is None:
+            self.tangents.store(part, volumes, response.tangent)
+            return response._replace(stress=stress)
+        self.tangents.store(part, volumes, *fbar.tangent(stress, response.tangent))
+        return response._replace(stress=fbar.stress(stress))
 
     def _material(self, part: slice, points: int) -> Material:
         """Return the material of some cells, with ``points`` rows for each cell."""
@@ -189,17 +189,32 @@ class LinearBlock(Block):
         self._eigenstress = np.empty((count, points, size))
         self._passive = np.setdiff1d(np.arange(size), layout.active)
         self._out_of_plane = np.empty((count, points, size - m, m))
-        for part in chunks(count, _POINTS_IN_CHUNK // points):
+        for part in _chunks(count, points):
             material, cells = self._material(part, points), part.stop - part.start
             state = material.initial_state(cells * points)
-            response = self._evaluate(material, part, np.zeros((cells, points, m)), state, 0.0)
+            at_rest, volumes = np.zeros((cells, points, m)), self._volumes(part, count, points)
+            response = self._evaluate(material, part, at_rest, state, 0.0, volumes)
             self._eigenstress[part] = response.stress
             tangent = response.tangent.reshape(cells, points, size, size)
             self._out_of_plane[part] = layout.restrict(tangent[:, :, self._passive])
 
+    def _volumes(self, part: slice, count: int, points: int) -> Floats:
+        """Return the volumes that some of ``count`` rows of ``points`` tangents stand for."""
+        if count == 1:
+            copies = len(self.cells) / len(self._weights)
+            volumes = copies * self._weights.sum(axis=0, keepdims=True)
+        else:
+            volumes = self.weights(part)
+        return volumes if points > 1 else volumes.sum(axis=1, keepdims=True)
+
+    def _fbar_layout(self) -> Layout:
+        # A pore stays linear at finite strain, so it gets B-bar.
+        return replace(self.layout, kinematics=SMALL_STRAIN)
+
     def stress(self, part: slice, gradient: Floats, dt: float, replay: bool) -> Floats:
         """Return σ = C : H + σ⁰."""
-        rows, change = self.tangents.rows(part), self.stress_change(part, gradient)
+        rows = part if len(self._eigenstress) > 1 else slice(1)
+        change = self.stress_change(part, gradient)
         if self._passive.size:
             H = self.material_gradient(part, gradient)
             change = self.layout.expand(change).reshape(*gradient.shape[:2], -1)
@@ -235,7 +250,7 @@ class NonlinearBlock(Block):
         """Update the material from the committed state."""
         rows = self._rows(part)
         old = self._start(rows, self.previous if replay else self.state)
-        response = self._evaluate(self._law, part, gradient, old, dt)
+        response = self._evaluate(self._law, part, gradient, old, dt, self.weights(part))
         put(self._trial, rows, response.state)
         return response.stress
 

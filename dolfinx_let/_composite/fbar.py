@@ -8,87 +8,16 @@ p = P : F̄ / d, those are α P − p g + ⟨p⟩ g₀. At small strain α = 1 a
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._composite.layout import Layout
-from dolfinx_let._composite.tangents import shared_axes
+from dolfinx_let._composite.tangents import Coupling
 from dolfinx_let._errors import ConvergenceError
-from dolfinx_let._materials.compiled import deformation, dense, kernel, specialized
+from dolfinx_let._materials.compiled import deformation, dense, kernel
 from dolfinx_let._materials.protocol import FINITE_STRAIN
-
-
-class Coupling(NamedTuple):
-    """The part of the tangent that ties a cell's points together, with ⟨·⟩ the cell mean.
-
-        δP = left (g₀ : ⟨δH⟩) + g₀ ⟨right : δH⟩ + center : ⟨δH⟩
-
-    ``left`` and ``right`` are ``(cells, points, m)``, ``g0`` is ``(cells, m)`` and ``center`` is
-    ``(cells, m, m)``. As in ``Tangents``, one row may serve all cells or all points.
-    """
-
-    left: Floats
-    right: Floats
-    g0: Floats
-    center: Floats
-
-    @classmethod
-    def zeros(cls, cells: int, points: int, m: int, symmetric: bool) -> "Coupling":
-        """Allocate the arrays; ``right`` is ``left`` for a symmetric tangent."""
-        left = np.zeros((cells, points, m))
-        right = left if symmetric else left.copy()
-        return cls(left, right, np.zeros((cells, m)), np.zeros((cells, m, m)))
-
-    def take(self, rows: slice) -> "Coupling":
-        """Return views of some cells."""
-        return Coupling(*(values[rows] for values in self))
-
-    def add(self, shares: Floats, change: Floats, out: Floats) -> None:
-        """Add its stress for the gradients ``change`` to ``out``."""
-        _couple(change.shape[2])(*self, dense(shares), dense(change), out)
-
-    def integral(self, weights: Floats) -> Floats:
-        """Return the integral of its response to a uniform gradient, ``(m, m)``."""
-        weights = weights.sum(axis=shared_axes(self.left), keepdims=True)[:, None]
-        left, right = ((weights @ side)[:, 0] for side in (self.left, self.right))
-        center = np.tensordot(weights.sum(axis=(1, 2)), self.center, 1)
-        return left.T @ self.g0 + self.g0.T @ right + center
-
-
-@cache
-def _couple(m: int) -> Callable[..., Any]:
-    def couple(
-        left: Floats,
-        right: Floats,
-        g0: Floats,
-        center: Floats,
-        shares: Floats,
-        x: Floats,
-        y: Floats,
-    ) -> None:
-        points = x.shape[1]
-        mean, common = np.empty(m), np.empty(m)
-        for c in range(len(x)):
-            r, w = min(c, len(g0) - 1), shares[min(c, len(shares) - 1)]
-            mean[:] = 0
-            pressure = volume = 0.0
-            for q in range(points):
-                for a in range(m):
-                    mean[a] += w[q] * x[c, q, a]
-                    pressure += w[q] * x[c, q, a] * right[r, min(q, right.shape[1] - 1), a]
-            for a in range(m):
-                volume += g0[r, a] * mean[a]
-                value = g0[r, a] * pressure
-                for b in range(m):
-                    value += center[r, a, b] * mean[b]
-                common[a] = value
-            for q in range(points):
-                for a in range(m):
-                    y[c, q, a] += left[r, min(q, left.shape[1] - 1), a] * volume + common[a]
-
-    return specialized(couple, m)
 
 
 @kernel
@@ -138,7 +67,7 @@ def _point_tangents(d: int) -> Callable[..., Any]:
             k[p] = modulus
         return own, left, right, k
 
-    return specialized(point_tangents, d)
+    return kernel(point_tangents, d)
 
 
 class FBar:
@@ -188,18 +117,17 @@ class FBar:
         stress[..., self._layout.active] = active
         return stress
 
-    def tangent(self, stress: Floats, tangent: Floats, coupling: Coupling) -> Floats:
-        """Return each point's own tangent, and write the rest into ``coupling``."""
+    def tangent(self, stress: Floats, tangent: Floats) -> tuple[Floats, Coupling]:
+        """Return each point's own tangent, and the rest."""
         layout, (cells, points, m), d = self._layout, self._F.shape, self._layout.dim
         P = layout.restrict(stress) * self._finite
         A = tangent.reshape(-1, 9, 9)
         A = A if d == 3 else A[:, layout.active[:, None], layout.active]
         flat = (dense(values).reshape(-1, m) for values in (self._F, P, self._g))
         own, left, right, k = _point_tangents(d)(dense(A), *flat, dense(self._alpha).ravel())
-        coupling.left[:], coupling.right[:] = (v.reshape(cells, points, m) for v in (left, right))
-        coupling.g0[:] = self._g0[:, 0]
+        left, right = (values.reshape(cells, points, m) for values in (left, right))
         outer = self._g0.swapaxes(1, 2) * self._g0
         crossed = outer.reshape(cells, d, d, d, d).swapaxes(2, 4).reshape(cells, m, m)
         modulus, pressure = self._shares @ k.reshape(cells, points, 1), self._pressure(P)
-        coupling.center[:] = modulus * outer - (self._shares @ pressure) * crossed
-        return own
+        center = modulus * outer - (self._shares @ pressure) * crossed
+        return own, Coupling(left, right, self._g0[:, 0], center)

@@ -123,10 +123,6 @@ class MaterialPoints:
         """Return all components of the stress, and keep the tangent and the trial state."""
         return block.stress(part, gradient, self.last_dt if self.replay else self.dt, self.replay)
 
-    def stress_change(self, block: Block, part: slice, change: Floats) -> Floats:
-        """Return the active components of the linearised stress."""
-        return block.stress_change(part, change)
-
     def commit(self) -> None:
         """Accept the state of the last evaluation."""
         self.last_dt = self.dt
@@ -152,11 +148,11 @@ class MaterialPoints:
     def tangent_integral(self) -> Floats:
         """Return the integral of the last tangent over this rank, ``(m, m)``."""
         m = len(self.layout.active)
-        return sum((block.tangent_integral() for block in self.blocks), np.zeros((m, m)))
+        return sum((block.tangents.integral() for block in self.blocks), np.zeros((m, m)))
 
     def largest_modulus(self) -> float:
         """Return the size of the stiffest point's last tangent on this rank."""
-        return max((float(block.tangents.largest.max()) for block in self.blocks), default=0.0)
+        return max((block.tangents.largest() for block in self.blocks), default=0.0)
 
     def inherit(self, old: "MaterialPoints") -> None:
         """Keep the history of each material wherever it still is. Elsewhere it starts virgin."""

@@ -68,7 +68,7 @@ class MeshBackend:
         self._system = system = FormSystem(F, u, bcs, solver)
         system.solver.floating = boundary == "traction"
         self.size, self.cut = system.size, field._cut
-        self.linearize, self.balanced = system.linearize, system.balanced
+        self.linearize, self.balance = system.linearize, system.balance
         self.multiply, self.precondition = system.multiply, system.precondition
 
     @property

@@ -45,10 +45,7 @@ class CellCoupling:
         """Add the term for the last evaluation, with the prescribed rows and columns left out."""
         views = [rows_of(function) for function in self._functions]
         for block, part in self._field._points.parts():
-            assert block.coupling is not None
-            for rows, values in zip(
-                views, block.coupling.take(block.tangents.rows(part)), strict=True
-            ):
+            for rows, values in zip(views, block.tangents.coupling(part), strict=True):
                 rows[block.cells[part]] = values.reshape(len(values), -1, rows.shape[2])
         for matrix, form in zip(self._matrices, (self._to_forces, self._to_means), strict=True):
             matrix.zeroEntries()

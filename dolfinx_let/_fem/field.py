@@ -225,9 +225,8 @@ class MaterialField:
             for block, part in points.parts():
                 cells = block.cells[part]
                 gradient, weights = self._gradient_at(cells), self._weights[cells]
-                stress = (points.stress_change if linearized else points.stress)(
-                    block, part, gradient
-                )
+                law = block.stress_change if linearized else partial(points.stress, block)
+                stress = law(part, gradient)
                 self._stress_rows[cells] = stress if linearized else layout.restrict(stress)
                 sums[layout.active if linearized else slice(-2)] += np.tensordot(weights, stress)
                 sums[-2:] += [np.einsum("cq,cqa,cqa", weights, v, v) for v in (stress, gradient)]

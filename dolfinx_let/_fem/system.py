@@ -97,7 +97,7 @@ class FormSystem:
         dim = V.mesh.topology.dim
         self.solver = MatrixSolver(self._matrix, _rigid_modes(V), self._fixed, dim, options)
         self.multiply, self.precondition = self.solver.multiply, self.solver.precondition
-        self.balanced = self.solver.without_free_modes
+        self.balance = self.solver.balance
         self._diagonal = np.zeros(self.size)
         self.summaries: list[Summary] = []
         self.restart()

@@ -1,28 +1,245 @@
-"""Moving nodal values into rows of cells and back, compiled.
+"""The cells of a uniform grid, compiled: from nodal values to gradients, and from stresses back.
 
-``first`` holds the index of each cell's first entry in the padded nodal array, and ``offsets`` the
-distances from there to all its entries. Both are unsigned, which spares a test for each access.
+A cell's field is written in *modes*: its mean and its terms in x, y, xy, z, xz, yz and xyz, where
+bit j of a mode's number says whether it varies along axis j. Sums and differences of the corners
+give them. A derivative along j needs only half of the modes, and a uniform material couples only
+those of the same degree, which together spare two thirds of the arithmetic.
+
+The kernels share these arguments:
+
+- ``first``: the flat index of each cell's first node in the padded arrays ``u`` and ``f``. These
+  need a margin of ``WIDTH`` entries at both ends.
+- ``offsets``: the distances from there to all its entries, ``(corners, components)``.
+- ``slopes``: the gradient of each mode at each point, ``(points, modes, dim)``.
+- ``shift``: the modes of the mean gradient, ``(modes, components)``, which add to those of ``u``.
+- ``totals``: sums over the cells, ``(3, modes, components, WIDTH)``: of the modes, of their forces,
+  and of the squares of those forces.
 """
 
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
 import numpy as np
-from numba import njit
 
 from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._composite.lanes import WIDTH, Lanes, lanes, load, scratch, splat, store
+from dolfinx_let._composite.tangents import Stored, multiply_batch
+from dolfinx_let._materials.compiled import helper, inlined, kernel
+
+# Row k is 1 in the first k lanes.
+_BEFORE = np.tri(WIDTH + 1, WIDTH, -1)
+_DEGREE = np.array([mode.bit_count() for mode in range(8)])
 
 
-@njit(cache=True)
-def gather(nodal: Floats, first: Indices, offsets: Indices) -> Floats:
-    """Return the cells' values, ``(cells, entries)``."""
-    rows = np.empty((len(first), len(offsets)))
-    for c in range(len(first)):
-        for a in range(len(offsets)):
-            rows[c, a] = nodal[first[c] + offsets[a]]
-    return rows
+def mode_matrix(dim: int) -> Floats:
+    """Return the matrix that takes the values at a cell's corners to its modes."""
+    matrix = np.ones((1, 1))
+    for _ in range(dim):
+        matrix = np.kron([[1, 1], [-1, 1]], matrix)
+    return matrix
 
 
-@njit(cache=True)
-def scatter(rows: Floats, first: Indices, offsets: Indices, nodal: Floats) -> None:
-    """Add the cells' values to the nodes."""
-    for c in range(len(first)):
-        for a in range(len(offsets)):
-            nodal[first[c] + offsets[a]] += rows[c, a]
+@helper
+def _next_run(cells: Indices, lane: int) -> tuple[int, Lanes]:
+    """Return the end of the cells from ``lane`` on that lie in a row, and 1 in their lanes."""
+    end = lane + 1
+    while end < len(cells) and cells[end] == cells[end - 1] + 1:
+        end += 1
+    return end, load(_BEFORE, end * WIDTH) - load(_BEFORE, lane * WIDTH)
+
+
+@inlined
+def _read(u: Floats, cells: Indices, offsets: Indices, shift: Floats, a: Lanes, dim: int) -> None:
+    """Set the modes ``a`` of a batch of cells. Lanes with no cell get zero."""
+    n, c = a.shape
+    for k in range(n):
+        for i in range(c):
+            a[k, i] = splat(0)
+    lane = 0
+    while lane < len(cells):
+        start = cells[lane] - lane
+        lane, mask = _next_run(cells, lane)
+        for k in range(n):
+            for i in range(c):
+                a[k, i] += mask * load(u, start + offsets[k, i])
+    for j in range(dim):
+        for k in range(n):
+            if k >> j & 1:
+                for i in range(c):
+                    low, high = a[k - (1 << j), i], a[k, i]
+                    a[k - (1 << j), i], a[k, i] = high + low, high - low
+    present = load(_BEFORE, len(cells) * WIDTH)
+    for j in range(dim):
+        for i in range(c):
+            a[1 << j, i] += present * shift[1 << j, i]
+
+
+@inlined
+def _add(y: Lanes, cells: Indices, offsets: Indices, f: Floats, dim: int) -> None:
+    """Add the forces ``y`` of a batch's modes to the nodes. This overwrites ``y``."""
+    n, c = y.shape
+    for j in range(dim):
+        for k in range(n):
+            if k >> j & 1:
+                for i in range(c):
+                    mean, slope = y[k - (1 << j), i], y[k, i]
+                    y[k - (1 << j), i], y[k, i] = mean - slope, mean + slope
+    lane = 0
+    while lane < len(cells):
+        start = cells[lane] - lane
+        lane, mask = _next_run(cells, lane)
+        for k in range(n):
+            for i in range(c):
+                store(f, start + offsets[k, i], load(f, start + offsets[k, i]) + mask * y[k, i])
+
+
+@inlined
+def _count(a: Lanes, y: Lanes, cells: Indices, totals: Floats) -> None:
+    if len(totals):
+        sums, present = lanes(totals), load(_BEFORE, len(cells) * WIDTH)
+        for k in range(1, a.shape[0]):
+            for i in range(a.shape[1]):
+                sums[0, k, i] += a[k, i]
+                sums[1, k, i] += present * y[k, i]
+                sums[2, k, i] += present * y[k, i] * y[k, i]
+
+
+@inlined
+def _differentiate(a: Lanes, slopes: Floats, x: Lanes, dim: int) -> None:
+    """Set the flat gradients ``x`` at the points."""
+    n, c = a.shape
+    for q in range(len(slopes)):
+        for i in range(c):
+            for j in range(dim):
+                value = splat(0)
+                for k in range(n):
+                    if k >> j & 1:
+                        value += slopes[q, k, j] * a[k, i]
+                x[q, i * dim + j] = value
+
+
+@inlined
+def _integrate(stress: Lanes, weighted: Floats, y: Lanes, dim: int) -> None:
+    """Set the forces ``y`` of the modes. ``weighted`` are the slopes times the points' volumes."""
+    n, c = y.shape
+    for k in range(n):
+        for i in range(c):
+            y[k, i] = splat(0)
+    for q in range(len(weighted)):
+        for i in range(c):
+            for j in range(dim):
+                for k in range(n):
+                    if k >> j & 1:
+                        y[k, i] += weighted[q, k, j] * stress[q, i * dim + j]
+
+
+class Kernels(NamedTuple):
+    """The kernels for one dimension and one number of components."""
+
+    gradients: Callable[..., Any]
+    forces: Callable[..., Any]
+    uniform: Callable[..., Any]
+    linearized: Callable[..., Any]
+
+
+@cache
+def cell_kernels(dim: int, c: int) -> Kernels:
+    """Return the kernels for fields with ``c`` components. Each is compiled when first called."""
+    n, m, most_points = 2**dim, c * dim, 2**dim + 1
+
+    def gradients(
+        u: Floats, first: Indices, offsets: Indices, shift: Floats, slopes: Floats
+    ) -> Floats:
+        """Return the gradients, ``(cells, points, m)``."""
+        result, row = np.empty((len(first), len(slopes), m)), np.empty((m, WIDTH))
+        a, x = scratch(n, c), scratch(most_points, m)
+        for start in range(0, len(first), WIDTH):
+            cells = first[start : start + WIDTH]
+            _read(u, cells, offsets, shift, a, dim)
+            _differentiate(a, slopes, x, dim)
+            for q in range(len(slopes)):
+                for b in range(m):
+                    store(row, b * WIDTH, x[q, b])
+                for lane in range(len(cells)):
+                    for b in range(m):
+                        result[start + lane, q, b] = row[b, lane]
+        return result
+
+    def forces(
+        stress: Floats,
+        first: Indices,
+        offsets: Indices,
+        weighted: Floats,
+        f: Floats,
+        totals: Floats,
+    ) -> None:
+        """Add the forces of the stresses ``(1 or cells, points, m)``."""
+        y, batch = scratch(n, c), np.empty((len(weighted), m, WIDTH))
+        for start in range(0, len(first), WIDTH):
+            cells = first[start : start + WIDTH]
+            for lane in range(WIDTH):
+                row = min(start + lane, len(stress) - 1)
+                for q in range(len(weighted)):
+                    for b in range(m):
+                        batch[q, b, lane] = stress[row, q, b]
+            _integrate(lanes(batch), weighted, y, dim)
+            _count(y, y, cells, totals)
+            _add(y, cells, offsets, f, dim)
+
+    def uniform(
+        u: Floats,
+        first: Indices,
+        offsets: Indices,
+        shift: Floats,
+        matrix: Floats,
+        at_rest: Floats,
+        f: Floats,
+        totals: Floats,
+    ) -> None:
+        """Add the forces of cells that share one ``matrix`` and one force ``at_rest``, in modes."""
+        a, y = scratch(n, c), scratch(n, c)
+        for start in range(0, len(first), WIDTH):
+            cells = first[start : start + WIDTH]
+            _read(u, cells, offsets, shift, a, dim)
+            for k in range(n):
+                for i in range(c):
+                    y[k, i] = splat(at_rest[k, i])
+                for other in range(1, n):
+                    if _DEGREE[other] == _DEGREE[k]:
+                        for j in range(c):
+                            for i in range(c):
+                                y[k, i] += matrix[other, j, k, i] * a[other, j]
+            _count(a, y, cells, totals)
+            _add(y, cells, offsets, f, dim)
+
+    def linearized(
+        u: Floats,
+        first: Indices,
+        offsets: Indices,
+        shift: Floats,
+        slopes: Floats,
+        stored: Stored,
+        shares: Floats,
+        weighted: Floats,
+        f: Floats,
+        totals: Floats,
+    ) -> None:
+        """Add the forces of the ``stored`` tangents."""
+        a, y = scratch(n, c), scratch(n, c)
+        x, stress = scratch(most_points, m), scratch(most_points, m)
+        for start in range(0, len(first), WIDTH):
+            cells = first[start : start + WIDTH]
+            _read(u, cells, offsets, shift, a, dim)
+            _differentiate(a, slopes, x, dim)
+            multiply_batch(stored, start // WIDTH, shares, x, stress, len(slopes), m)
+            _integrate(stress, weighted, y, dim)
+            _count(a, y, cells, totals)
+            _add(y, cells, offsets, f, dim)
+
+    return Kernels(
+        *(
+            kernel(f, dim, c, allocates=f in (gradients, forces))
+            for f in (gradients, forces, uniform, linearized)
+        )
+    )

@@ -70,23 +70,22 @@ class Partition:
         split = zip(shape[:-1], self.lines, strict=True)
         self.ranges = [share(n, line.size, line.rank) for n, line in split] + [range(shape[-1])]
         self.local_shape = tuple(map(len, self.ranges))
-        self._inner = tuple(slice(n) for n in self.local_shape)
-
-    def padded(self, components: int) -> Floats:
-        """Return an array for this block and one more layer of nodes along each axis."""
-        return np.zeros((*(n + 1 for n in self.local_shape), components))
+        self._inner = (slice(None), *map(slice, self.local_shape))
 
     def pad(self, values: Floats, padded: Floats) -> None:
-        """Copy this rank's ``values`` into ``padded``, and fill its last layers from the next."""
+        """Copy this rank's ``values`` into ``padded``, and fill its last layers from the next.
+
+        ``padded`` has the components first, and then one more layer of nodes along each axis.
+        """
         padded[self._inner] = values.reshape(padded[self._inner].shape)
         for axis in range(len(self.shape)):
-            layers = np.moveaxis(padded, axis, 0)
+            layers = padded.swapaxes(0, axis + 1)
             layers[-1] = self._shift(axis, layers[0], -1)
 
     def fold(self, padded: Floats, values: Floats) -> None:
         """Do the transpose of ``pad``: add the last layers to their owners' ``values``."""
         for axis in reversed(range(len(self.shape))):
-            layers = np.moveaxis(padded, axis, 0)
+            layers = padded.swapaxes(0, axis + 1)
             layers[0] += self._shift(axis, layers[-1], 1)
         values.reshape(padded[self._inner].shape)[...] = padded[self._inner]
 

@@ -60,7 +60,7 @@ class Backend(Protocol):
     def precondition(self, r: Floats, out: Floats, /) -> None:
         """Apply an approximate inverse of it."""
 
-    def balanced(self, r: Floats, /) -> Floats:
+    def balance(self, r: Floats, /) -> None:
         """Remove the net force."""
 
     def locate(self, u: Floats, H: Floats) -> None:

@@ -88,10 +88,9 @@ class CellSystem:
         if len(self._free):
             self._set_slots(out, self._inverse @ r[self._n :][: len(self._free)])
 
-    def balanced(self, r: Floats) -> Floats:
+    def balance(self, r: Floats) -> None:
         """Remove the net force."""
-        r[: self._n] = self._backend.balanced(r[: self._n])
-        return r
+        self._backend.balance(r[: self._n])
 
     def _linear_residual(self, du: Floats, dH: Floats, wanted: Floats, out: Floats) -> None:
         residual, stress = self._backend.residual(du, dH, linearized=True)

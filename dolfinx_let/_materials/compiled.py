@@ -1,6 +1,9 @@
 """What the compiled laws share. Their parameters are arguments, so a new value compiles nothing."""
 
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,18 +11,41 @@ from numba import njit
 
 from dolfinx_let._arrays import Floats
 
-kernel = njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
 
 # Small helpers are compiled into their callers. They allocate nothing, and without Numba's runtime
 # they spare the reference count of every array view, which would cost more than their arithmetic.
-helper = njit(error_model="numpy", fastmath={"contract", "arcp"}, forceinline=True, _nrt=False)
+helper = njit(**_OPTIONS, forceinline=True, _nrt=False)
+
+# Loops that unroll only with their caller's constants must be copied in before LLVM sees them.
+inlined = njit(inline="always")
 
 
-def specialized(function: Callable[..., Any], *constants: int) -> Callable[..., Any]:
-    """Compile a closure over ``constants``. With known trip counts, its small loops unroll."""
-    # Each gets its own cache files: processes that wrote to one index at once could mix them up.
-    function.__qualname__ += "".join(f"_{constant}" for constant in constants)
-    return njit(cache=True, fastmath=True)(function)
+@cache
+def _checksum(file: str) -> int:
+    return zlib.crc32(Path(file).read_bytes())
+
+
+def _helper_files(function: Any, found: set[str]) -> set[str]:
+    """Add the files of the compiled functions that ``function`` can call, and of theirs."""
+    for value in list(function.__globals__.values()):
+        if type(value).__module__.startswith("numba."):
+            source = getattr(value, "__wrapped__", None)
+            if hasattr(source, "__code__") and source.__code__.co_filename not in found:
+                found.add(source.__code__.co_filename)
+                _helper_files(source, found)
+    return found
+
+
+def kernel(
+    function: Callable[..., Any], *constants: int, allocates: bool = True
+) -> Callable[..., Any]:
+    """Compile a function, or a closure over ``constants`` so that its small loops unroll."""
+    # Numba's cache sees no change in a helper's file, so those files are part of the name. So are
+    # the constants: processes that wrote to one index at once could mix up its entries.
+    files = _helper_files(function, set()) - {function.__code__.co_filename}
+    function.__qualname__ += "".join(f"_{n}" for n in (*constants, sum(map(_checksum, files))))
+    return njit(cache=True, _nrt=allocates, **_OPTIONS)(function)
 
 
 def dense(values: np.ndarray) -> Floats:

@@ -1,14 +1,15 @@
 """A simple laminate of any two materials: Algorithm 2 of the paper."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, Indices, Mask, array, freeze
+from dolfinx_let._arrays import Floats, Indices, array, freeze
 from dolfinx_let._errors import ConvergenceError, InputError
-from dolfinx_let._line_search import acceptable, shrinkage
-from dolfinx_let._materials.laminate_kernels import condense, newton_step, volume_ratios
+from dolfinx_let._materials.compiled import dense
+from dolfinx_let._materials.laminate_kernels import RESIDUAL, STEP, guard_volumes, search_kernels
 from dolfinx_let._materials.protocol import (
     CONDUCTION,
     FINITE_STRAIN,
@@ -30,9 +31,6 @@ from dolfinx_let._materials.void import Void, fill_voids, is_pore
 PREFIXES = ("phase1/", "phase2/")
 
 _MAX_EVALUATIONS = 100
-
-# A step goes at most this share of the way to det F = 0.
-_SAFETY = 0.9
 
 
 class PhaseResponse(NamedTuple):
@@ -69,13 +67,13 @@ def local_gradients(gradient: Floats, state: State) -> tuple[Floats, Floats]:
 
 
 def _rows(tensors: Floats) -> Floats:
-    return np.require(tensors.reshape(len(tensors), -1, 3), requirements=["C", "W"])
+    return dense(tensors).reshape(len(tensors), -1, 3)
 
 
 def _matrices(response: Response) -> Floats:
     tangent = response.tangent[:1] if response.tangent.strides[0] == 0 else response.tangent
     m = response.stress[0].size
-    return np.require(tangent.reshape(-1, m, m), requirements=["C", "W"])
+    return dense(tangent).reshape(-1, m, m)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,16 +137,19 @@ class Laminate:
         """Find the jump vector, and return the mean stress and its consistent tangent."""
         n, shape = len(gradient), gradient.shape[1:]
         result = Response(
-            np.zeros((n, *shape)), np.zeros((n, *shape, *shape)), copy(state), np.zeros(n, bool)
+            np.zeros((n, *shape)), np.empty((n, *shape, *shape)), copy(state), np.zeros(n, bool)
         )
         eta = state["eta"]
         for phase, prefix, alone in zip(self._phases, PREFIXES, (eta == 0, eta == 1), strict=True):
             if alone.any():
                 own = respond(phase, gradient[alone], take(substate(state, prefix), alone), dt)
-                _store(result, alone, own._replace(state=_prefixed(own.state, prefix)))
+                result.stress[alone], result.tangent[alone] = own.stress, own.tangent
+                result.converged[alone] = own.converged
+                put(result.state, alone, _prefixed(own.state, prefix))
         mixed = np.flatnonzero((eta > 0) & (eta < 1))
         if mixed.size:
-            self._solve(gradient[mixed], take(state, mixed), dt, mixed, result)
+            self._solve(_rows(gradient), state, dt, mixed, result)
+        result.tangent[~result.converged] = 0
         return result
 
     def phases(
@@ -178,96 +179,50 @@ class Laminate:
     def _phases(self) -> tuple[Material, Material]:
         return self.phase1, self.phase2
 
-    def _evaluate(
-        self, gradients: tuple[Floats, Floats], state: State, dt: float
-    ) -> list[Response]:
+    def _evaluate(self, gradients: Iterable[Floats], state: State, dt: float) -> list[Response]:
         return [
             respond(phase, H, substate(state, prefix), dt)
             for phase, prefix, H in zip(self._phases, PREFIXES, gradients, strict=True)
         ]
 
-    def _solve(
-        self, H: Floats, state: dict[str, np.ndarray], dt: float, points: Indices, result: Response
-    ) -> None:
+    def _solve(self, H: Floats, state: State, dt: float, points: Indices, result: Response) -> None:
         """Iterate on (P₂ − P₁)N = 0, dropping each point as it converges."""
-        finite = self.kinematics == FINITE_STRAIN
-        closed_form = is_linear(self.phase1) and is_linear(self.phase2)
-        # A linear phase, such as a pore, has an answer for any det F.
-        guarded = finite and not any(map(is_linear, self._phases))
-        free = min(state["jump"].shape[1], state["normal"].shape[1])
+        (n, rows, _), finite = H.shape, self.kinematics == FINITE_STRAIN
+        linear = [is_linear(phase) for phase in self._phases]
+        free = min(rows, state["normal"].shape[1])
         if any(map(is_pore, self._phases)):
             # Layers with nothing between them slide and open freely, which makes a pore's wall a
             # mechanism. So the solid takes the cell's own strain.
             free = 0
         # The search starts from c = 0 towards the old jump, which is taken whenever it is valid.
-        search: dict[str, np.ndarray] = {
-            "base": np.zeros_like(state["jump"]),
-            "step": state["jump"] * (not closed_form),
-            "residual": np.zeros_like(state["jump"]),
-            "fresh": np.ones(len(H), bool),
-        }
-        if guarded:
-            J, search["pulled"] = volume_ratios(_rows(H), _normals(state))
-            H, points, state, search = _kept(J > 0, H, points, state, search)
-            _keep_volumes_positive(search, state["eta"])
+        search, normals = np.zeros((n, 4, rows)), _normals(state)
+        search[:, STEP], search[:, RESIDUAL] = state["jump"] * (not all(linear)), np.nan
+        if finite and not any(linear):  # A linear phase, such as a pore, has an answer for any F.
+            points = points[guard_volumes(H, normals, search)[points]]
 
+        propose, judge = search_kernels(rows)
+        given, rules = (H, dense(state["eta"]), normals, search), (free, float(finite), all(linear))
+        stress, tangent = result.stress.reshape(H.shape), result.tangent.reshape(n, 3 * rows, -1)
+        out, work = (stress, tangent, result.state["jump"], result.converged), np.empty((5, 3, 9))
+        own = {key: values for key, values in state.items() if key.startswith(PREFIXES)}
         for _ in range(_MAX_EVALUATIONS):
             if not points.size:
                 return
-            state["jump"] = search["base"] + search["step"]
-            gradients = local_gradients(H, state)
-            first, second = self._evaluate(gradients, state, dt)
-            valid = first.converged & second.converged
-            phases = _rows(first.stress), _rows(second.stress), _matrices(first), _matrices(second)
-            geometry = state["eta"], _normals(state), free
-            R, step, done = newton_step(*map(_rows, gradients), *phases, *geometry, float(finite))
-            done = valid & (done | closed_form)
-
-            if done.any():
-                which = slice(None) if done.all() else np.flatnonzero(done)
-                stress, correction, tangent = condense(
-                    *(values[which] if len(values) > 1 else values for values in phases),
-                    *(values[which] for values in geometry[:2]),
-                    free,
-                )
-                new_state = {
-                    "jump": state["jump"][which] + closed_form * correction,
-                    **_prefixed(take(first.state, which), PREFIXES[0]),
-                    **_prefixed(take(second.state, which), PREFIXES[1]),
-                }
-                _store(result, points[which], Response(stress, tangent, new_state, done[which]))
-
-            before = np.einsum("ni,ni->n", search["residual"], search["step"])
-            after = np.where(valid, np.einsum("ni,ni->n", R, search["step"]), np.nan)
-            accepted = (acceptable(before, after) | (valid & search["fresh"]))[:, None]
-            shorter = search["step"] * shrinkage(before, after)[:, None]
-            search["fresh"] &= ~valid
-            search["base"] = np.where(accepted, state["jump"], search["base"])
-            search["step"] = np.where(accepted, step, shorter)
-            search["residual"] = np.where(accepted, R, search["residual"])
-            if guarded:
-                _keep_volumes_positive(search, state["eta"])
-            # A phase that fails where there is nothing to shorten would fail there again.
-            done |= ~valid & ~search["step"].any(axis=1)
-            H, points, state, search = _kept(~done, H, points, state, search)
+            H1, H2 = np.empty((2, len(points), rows, 3))
+            propose(points, given, H1, H2)
+            gradients = (values.reshape(-1, *result.stress.shape[1:]) for values in (H1, H2))
+            first, second = self._evaluate(gradients, take(own, _unless_all(points, n)), dt)
+            phases = H1, H2, *map(_rows, (first.stress, second.stress))
+            phases += _matrices(first), _matrices(second)
+            valid, searching = first.converged & second.converged, points.copy()
+            left = judge(searching, given, phases, valid, rules, out, work)
+            if own and (done := np.flatnonzero(result.converged[points])).size:
+                new = _prefixed(first.state, PREFIXES[0]) | _prefixed(second.state, PREFIXES[1])
+                found = take(new, _unless_all(done, len(points)))
+                put(result.state, _unless_all(points[done], n), found)
+            points = searching[:left]
 
 
-def _kept(
-    which: Mask, H: Floats, points: Indices, state: State, search: State
-) -> tuple[Floats, Indices, dict[str, np.ndarray], dict[str, np.ndarray]]:
-    keep = slice(None) if which.all() else np.flatnonzero(which)
-    return H[keep], points[keep], take(state, keep), take(search, keep)
-
-
-def _keep_volumes_positive(search: dict[str, np.ndarray], eta: Floats) -> None:
-    """Shorten the steps: with β = N·F⁻¹c, det F₁ = J (1 − ηβ) and det F₂ = J (1 + (1 − η)β)."""
-    beta, change = (np.einsum("ni,ni->n", search["pulled"], search[v]) for v in ("base", "step"))
-    used = np.maximum(eta * change / (1 - eta * beta), (eta - 1) * change / (1 + (1 - eta) * beta))
-    search["step"] = search["step"] * (_SAFETY / np.maximum(used, _SAFETY))[:, None]
-
-
-def _store(result: Response, points: np.ndarray, part: Response) -> None:
-    result.stress[points] = part.stress.reshape(-1, *result.stress.shape[1:])
-    result.tangent[points] = part.tangent.reshape(-1, *result.tangent.shape[1:])
-    result.converged[points] = part.converged
-    put(result.state, points, part.state)
+def _unless_all(points: Indices, n: int) -> Indices | slice:
+    """Return an index for ascending ``points`` that copies nothing if they are all there are."""
+    return slice(None) if len(points) == n else points

@@ -140,7 +140,7 @@ def put(state: State, points: slice | np.ndarray, new: State) -> None:
 
 def copy(state: State) -> dict[str, np.ndarray]:
     """Return a state that shares no memory with ``state``."""
-    return {name: np.array(values) for name, values in state.items()}
+    return {name: np.array(values, order="C") for name, values in state.items()}
 
 
 def strain_of(gradient: Floats, kinematics: str) -> Floats:

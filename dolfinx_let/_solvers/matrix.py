@@ -132,11 +132,10 @@ class MatrixSolver:
             modes -= np.outer(pivot, pivot @ modes)
         return np.array(held, dtype=int)
 
-    def without_free_modes(self, x: Floats) -> Floats:
-        """Return ``x`` less its part along the free rigid motions."""
-        if not len(self.free_modes):
-            return x
-        return x - total(self._comm, self.free_modes @ x) @ self.free_modes
+    def balance(self, x: Floats) -> None:
+        """Take from ``x`` its part along the free rigid motions."""
+        if len(self.free_modes):
+            x -= total(self._comm, self.free_modes @ x) @ self.free_modes
 
     def multiply(self, x: Floats, out: Floats) -> None:
         """Apply the matrix, without the springs."""
@@ -148,7 +147,9 @@ class MatrixSolver:
 
     def precondition(self, r: Floats, out: Floats) -> None:
         """Apply the approximate inverse."""
-        self._x.array_w[:] = self.without_free_modes(r)
+        self._x.array_w[:] = r
+        self.balance(self._x.array_w)
         self._pc.apply(self._x, self._y)
-        out[:] = self.without_free_modes(self._y.array_r)
+        out[:] = self._y.array_r
+        self.balance(out)
         out[self._fixed] = 0

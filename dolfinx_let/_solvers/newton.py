@@ -14,7 +14,7 @@ from dolfinx_let._arrays import EPS, Floats
 from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._line_search import acceptable, shrinkage
 from dolfinx_let._parallel import single_thread
-from dolfinx_let._solvers.krylov import Krylov
+from dolfinx_let._solvers.krylov import Krylov, LinearSystem
 from dolfinx_let._solvers.options import SolverOptions
 
 log = logging.getLogger("dolfinx_let")
@@ -38,7 +38,7 @@ class Residual(NamedTuple):
     magnitude: float
 
 
-class System(Protocol):
+class System(LinearSystem, Protocol):
     """What the Newton loop needs of a problem. All methods are collective."""
 
     @property
@@ -50,15 +50,6 @@ class System(Protocol):
 
     def linearize(self) -> None:
         """Prepare the operator and the preconditioner at the last ``x``."""
-
-    def multiply(self, x: Floats, out: Floats) -> None:
-        """Apply the linearised operator."""
-
-    def precondition(self, r: Floats, out: Floats) -> None:
-        """Apply an approximate inverse of it."""
-
-    def balanced(self, r: Floats) -> Floats:
-        """Return the part of ``r`` that the operator can produce: no net force on a free body."""
 
 
 @dataclass(frozen=True)
@@ -124,7 +115,7 @@ class Newton:
             x, change = lift()
             lifted = residual.values + change
             norms.append(self._norm(lifted))
-            x = x + self._step(system, lifted, rtol / 2 if system.linear else 1e-4)[0]
+            x = x + self._krylov.solve(system, lifted, rtol / 2 if system.linear else 1e-4)[0]
             residual = system.residual(x)
         magnitude, limit, reach = 10 * residual.magnitude, self._options.max_iterations, 0.0
         while True:
@@ -157,12 +148,12 @@ class Newton:
             # Before the first step there may be no internal forces to set the tolerance.
             enough = 0.5 * max(target, rtol * first * (len(norms) == 1)) / norm
             if system.linear:
-                x = x + self._step(system, residual.values, enough)[0]
+                x = x + self._krylov.solve(system, residual.values, enough)[0]
                 residual = system.residual(x)
             else:
                 # A forcing term in proportion to the residual keeps the convergence quadratic.
                 forcing = max(enough, min(1e-2, 0.1 * norm / max(norms)))
-                step, downhill = self._step(system, residual.values, forcing, descend=True)
+                step, downhill = self._krylov.solve(system, residual.values, forcing, descend=True)
                 if downhill is None:
                     x, residual, _ = self._search(system, x, step, residual)
                     continue
@@ -174,12 +165,6 @@ class Newton:
                 x, residual, length = self._search(system, x, step, residual)
                 reach *= 2 if length == 1 else length
                 limit = min(limit + 3, 3 * self._options.max_iterations)
-
-    def _step(
-        self, system: System, residual: Floats, rtol: float, descend: bool = False
-    ) -> tuple[Floats, Floats | None]:
-        b = system.balanced(-residual)
-        return self._krylov.solve(system.multiply, system.precondition, b, rtol, descend)
 
     def _search(
         self, system: System, x: Floats, step: Floats, start: Residual
@@ -201,7 +186,7 @@ class Newton:
                 # Where the step does not lower an energy, only the residual can judge it.
                 if smaller or (slope < 0 and acceptable(slope, end)):
                     return trial, residual, length
-            length *= float(shrinkage(slope, end)) if slope < 0 else 0.5
+            length *= shrinkage(slope, end) if slope < 0 else 0.5
         raise ConvergenceError(reason)
 
     def _dot(self, a: Floats, b: Floats) -> float:

@@ -35,6 +35,11 @@ class SolverOptions:
         return {key: value for key, value in options.items() if key.startswith("ksp_") == krylov}
 
 
+def has_outside_options(start: str) -> bool:
+    """Return whether the command line or the environment gives us an option that starts so."""
+    return any(key.startswith(start) for key in PETSc.Options(PREFIX).getAll())
+
+
 @contextmanager
 def petsc_options(options: Mapping[str, Any], check: Mapping[str, Any]) -> Iterator[None]:
     """Put ``options`` in PETSc's database under our prefix, for the block alone.

@@ -1,0 +1,94 @@
+"""PETSc's Krylov methods, around two Python functions."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._errors import ConvergenceError
+from dolfinx_let._solvers.cg import MAX_GROWTH, MAX_ITERATIONS, Ending, Operator, Outcome
+from dolfinx_let._solvers.garbage import watch
+from dolfinx_let._solvers.options import PREFIX, petsc_options
+
+_MOST_UNKNOWNS = np.iinfo(PETSc.IntType).max
+
+_ENDINGS = {
+    PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT: Ending.INDEFINITE_OPERATOR,
+    PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC: Ending.INDEFINITE_PRECONDITIONER,
+}
+
+
+class _Shell:
+    """The context of a Python Mat or PC. ``last`` is the vector that it was last applied to."""
+
+    operator: Operator | None = None
+    last: Any = None
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        assert self.operator is not None
+        self.operator(x.array_r, y.array_w)
+        self.last = x
+
+    apply = mult
+
+
+class Ksp:
+    """A KSP with the given ``options``, of which ``own`` are the user's."""
+
+    def __init__(
+        self, comm: MPI.Comm, size: int, options: dict[str, Any], own: dict[str, Any]
+    ) -> None:
+        if (unknowns := comm.allreduce(size)) > _MOST_UNKNOWNS:
+            raise ConvergenceError(
+                f"PETSc's {options['ksp_type']} is needed, but cannot index {unknowns} unknowns. "
+                "Use a PETSc that was built with 64-bit indices"
+            )
+        watch(self, comm)
+        self._comm, self._operator, self._preconditioner = comm, _Shell(), _Shell()
+        sizes = (size, PETSc.DECIDE)
+        matrix = PETSc.Mat().createPython((sizes, sizes), self._operator, comm=comm)
+        matrix.setUp()
+        self._ksp = ksp = PETSc.KSP().create(comm)
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOperators(matrix)
+        defaults: dict[str, Any] = {
+            "ksp_max_it": MAX_ITERATIONS,
+            "ksp_atol": 0,
+            "ksp_divtol": MAX_GROWTH,
+        }
+        if options["ksp_type"] == "cg":
+            defaults["ksp_norm_type"] = "unpreconditioned"
+        # The PC is a shell here, so it must not read the options of the one behind it.
+        pc = PETSc.PC().create(comm)
+        pc.setOptionsPrefix(PREFIX + "shell_")
+        pc.setOperators(matrix)
+        pc.setType("python")
+        pc.setPythonContext(self._preconditioner)
+        ksp.setPC(pc)
+        with petsc_options(defaults | options, own):
+            ksp.setFromOptions()
+
+    def __call__(
+        self, operator: Operator, preconditioner: Operator, b: Floats, rtol: float
+    ) -> Outcome:
+        """Solve for the right-hand side ``b``."""
+        x, direction = np.zeros_like(b), None
+        vectors = [PETSc.Vec().createWithArray(a, comm=self._comm) for a in (b, x)]
+        self._operator.operator, self._preconditioner.operator = operator, preconditioner
+        try:
+            self._ksp.setTolerances(rtol=rtol)
+            self._ksp.solve(*vectors)
+            reason = self._ksp.getConvergedReason()
+            ending = Ending.CONVERGED if reason > 0 else _ENDINGS.get(reason, Ending.FAILED)
+            if ending is Ending.INDEFINITE_OPERATOR:
+                direction = self._operator.last.array_r.copy()
+        finally:
+            # PETSc would otherwise keep the whole model alive, where the collector cannot see it.
+            self._operator.operator = self._preconditioner.operator = None
+            self._operator.last = self._preconditioner.last = None
+            for vector in vectors:
+                vector.destroy()
+        return Outcome(x, self._ksp.getIterationNumber(), ending, direction)
