@@ -1,7 +1,5 @@
-"""``python -m dolfinx_let`` is the same as ``dolfinx-let``."""
+"""``python -m dolfinx_let``, the same as ``dolfinx-let``."""
 
-import sys
+from dolfinx_let._cli import program
 
-from dolfinx_let._cli import main
-
-sys.exit(main())
+program()

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import importlib
 import io
 import signal
@@ -101,6 +102,16 @@ def main(argv: Sequence[str] | None = None) -> int:
             traceback.print_exc()
         return _abandon(comm, _BAD_INPUT if out_of_memory else _FAILED)
     return 0
+
+
+def program() -> None:
+    """Be the whole process."""
+    # Searching the objects of Numba and SciPy for garbage, as they load and again at the exit,
+    # would take a fifth of a small run.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def _abandon(comm: MPI.Comm, status: int) -> int:

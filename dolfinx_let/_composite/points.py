@@ -41,6 +41,8 @@ class History(NamedTuple):
 
 def _groups(keys: Indices) -> list[Indices]:
     """Return the ascending indices of each distinct key."""
+    # NumPy sorts 16-bit keys by radix, several times faster.
+    keys = keys.astype(np.int16) if keys.max(initial=0) < 2**15 else keys
     order = np.argsort(keys, kind="stable").astype(np.int32)
     return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
 

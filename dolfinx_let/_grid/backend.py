@@ -27,7 +27,7 @@ from dolfinx_let._solvers.options import SolverOptions
 
 
 class GridBackend:
-    """A vector holds all of this rank's nodes for one component, then for the next."""
+    """Vectors are those of its ``Partition``. One that is passed in must be writable."""
 
     def __init__(
         self,
@@ -46,17 +46,18 @@ class GridBackend:
         self.comm, self.grid, self._discretization = comm, grid, discretization
         self.dim = dim = len(grid.cells)
         self.volume, self.cell_count = prod(grid.size), prod(grid.cells)
-        self.components = c = 1 if composite._kinematics == CONDUCTION else dim
+        c = 1 if composite._kinematics == CONDUCTION else dim
         self._boundary = boundary
         # Free faces are those of a periodic grid with one more layer of cells, left empty.
-        self.partition = Partition(comm, [n + (boundary == "traction") for n in grid.cells])
+        self.partition = Partition(comm, [n + (boundary == "traction") for n in grid.cells], c)
         nodes = self.partition.ranges
         ranges = [range(r.start, min(r.stop, n)) for r, n in zip(nodes, grid.cells, strict=True)]
         self._element = element = box_element(dim, discretization.central_share)
         self._cells = GridCells(grid, ranges, element, boundary == "periodic")
-        self.size = prod(self.partition.local_shape) * c
-        padded = (c, *(n + 1 for n in self.partition.local_shape))
-        self._forces = CellForces(self._cells.shape, padded, element, grid.spacing)
+        self.size = self.partition.size
+        self._forces = CellForces(
+            self._cells.shape, self.partition.padded_shape, element, grid.spacing
+        )
         self._preconditioner: FourierPreconditioner | None = None
         self.use(self.cut(composite))
 
@@ -76,9 +77,8 @@ class GridBackend:
     def residual(self, u: Floats, H: Floats, linearized: bool = False) -> tuple[Residual, Floats]:
         """Return the nodal forces and the mean stress for the gradient H + ∇u."""
         forces, layout = np.empty(self.size), self.points.layout
-        self.partition.pad(u, self._forces.u)
-        with collective(self.comm):
-            integral, squares = self._forces.evaluate(H, linearized)
+        with self.partition.halo(u), collective(self.comm):
+            integral, squares = self._forces.evaluate(u, H, linearized, forces)
         self._fold(forces)
         sums = total(self.comm, [*integral, u @ u, squares])
 
@@ -90,9 +90,9 @@ class GridBackend:
         return Residual(forces, force, magnitude), sums[:-2] / self.volume
 
     def _fold(self, forces: Floats) -> None:
-        self.partition.fold(self._forces.f, forces)
+        self.partition.fold_halo(forces)
         if self._boundary == "displacement":
-            nodal = forces.reshape(self.components, *self.partition.local_shape)
+            nodal = self.partition.own(forces)
             for axis, nodes in enumerate(self.partition.ranges, 1):
                 if 0 in nodes:
                     np.moveaxis(nodal, axis, 0)[0] = 0
@@ -100,7 +100,7 @@ class GridBackend:
     def uniform_forces(self, stress: Floats) -> Floats:
         """Return the nodal forces of a uniform stress."""
         forces = np.empty(self.size)
-        self._forces.of_stress(stress)
+        self._forces.of_stress(stress, forces)
         self._fold(forces)
         return forces
 
@@ -118,14 +118,14 @@ class GridBackend:
         matrix = np.tensordot(stresses, unit, ((1, 2), (1, 2)))
         if self._preconditioner is None:
             self._preconditioner = FourierPreconditioner(
-                self.partition, self._element.corners, self._boundary, self.components
+                self.partition, self._element.corners, self._boundary
             )
         self._preconditioner.update(matrix)
 
     def multiply(self, du: Floats, out: Floats) -> None:
         """Apply the tangent stiffness."""
-        self.partition.pad(du, self._forces.u)
-        self._forces.of_tangent()
+        with self.partition.halo(du):
+            self._forces.of_tangent(du, out)
         self._fold(out)
 
     def precondition(self, r: Floats, out: Floats) -> None:
@@ -136,26 +136,27 @@ class GridBackend:
     def balance(self, r: Floats) -> None:
         """Remove the net force, which is round-off."""
         if self._boundary != "displacement":
-            nodal = r.reshape(self.components, self.size // self.components)
-            nodal -= total(self.comm, nodal.sum(axis=1, keepdims=True)) / prod(self.partition.shape)
+            nodal = self.partition.own(r)
+            net = total(self.comm, nodal.sum(axis=tuple(range(1, nodal.ndim)), keepdims=True))
+            nodal -= net / prod(self.partition.shape)
 
     def locate(self, u: Floats, H: Floats) -> None:
         """Choose the field that ``sample`` and ``piece`` read."""
-        self.partition.pad(u, self._forces.u)
-        self._H = H
+        self._u, self._H = u.copy(), H
+        self.partition.fill_halo(self._u)
 
     def sample(self, cells: Indices) -> tuple[Floats, Floats, Indices]:
         """Return the cells' gradients, the positions of their points, and their grid indices."""
         local = np.unravel_index(cells, self._cells.shape)
         index = np.array(local).T + [r.start for r in self._cells.ranges]
         x = self.grid.origin + (index[:, None] + self._element.points) * self.grid.spacing
-        gradient = self._forces.gradients(cells, self._H)
+        gradient = self._forces.gradients(self._u, cells, self._H)
         return gradient, x, np.ravel_multi_index(tuple(index.T), self.grid.cells)
 
     def piece(self) -> GridPiece:
         """Return this rank's cells, with the displacement H·x + u on their nodes."""
         shape = [n + 1 if self._cells.count else 0 for n in self._cells.shape]
-        nodal = np.moveaxis(self._forces.u, 0, -1)[tuple(map(slice, shape))].copy()
+        nodal = self._by_node(self._u)[tuple(map(slice, shape))].copy()
         for axis, line in enumerate(np.ix_(*map(np.arange, shape))):
             index = line + self._cells.ranges[axis].start
             x = self.grid.origin[axis] + index * self.grid.spacing[axis]
@@ -169,22 +170,24 @@ class GridBackend:
 
     def cell_values(self, u: Floats) -> Floats:
         """Return the values on each cell's nodes, ``(cells, entries)``."""
-        self.partition.pad(u, self._forces.u)
-        values = np.stack(self._at_corners(self._forces.u), axis=-2)
-        return values.reshape(self._cells.count, 2**self.dim * self.components)
+        with self.partition.halo(u):
+            values = np.stack(self._at_corners(u), axis=-2)
+        return values.reshape(self._cells.count, prod(values.shape[-2:]))
 
     def from_cell_values(self, values: Floats) -> Floats:
         """Undo ``cell_values``."""
-        sums, padded = np.empty((2, self.size)), self._forces.f
-        values = values.reshape(*self._cells.shape, 2**self.dim, self.components)
-        for rows, out in zip((values, np.ones_like(values)), sums, strict=True):
-            padded[:] = 0
-            for k, corner in enumerate(self._at_corners(padded)):
+        u, counts = np.zeros(self.size), np.zeros(self.size)
+        values = values.reshape(*self._cells.shape, 2**self.dim, self.partition.padded_shape[0])
+        for rows, sums in (values, u), (np.ones_like(values), counts):
+            for k, corner in enumerate(self._at_corners(sums)):
                 corner += rows[..., k, :]
-            self.partition.fold(padded, out)
-        return sums[0] / sums[1]
+            self.partition.fold_halo(sums)
+        return u / np.maximum(counts, 1)
 
-    def _at_corners(self, padded: Floats) -> list[Floats]:
+    def _by_node(self, vector: Floats) -> Floats:
+        return np.moveaxis(self.partition.padded(vector), 0, -1)
+
+    def _at_corners(self, vector: Floats) -> list[Floats]:
         """Return a view of the values at each corner of all cells, ``(*cells, components)``."""
-        nodal, corners = np.moveaxis(padded, 0, -1), self._element.corners.astype(int)
+        nodal, corners = self._by_node(vector), self._element.corners.astype(int)
         return [nodal[tuple(map(slice, start, start + self._cells.shape))] for start in corners]

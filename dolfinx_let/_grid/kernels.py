@@ -7,8 +7,8 @@ those of the same degree, which together spare two thirds of the arithmetic.
 
 The kernels share these arguments:
 
-- ``first``: the flat index of each cell's first node in the padded arrays ``u`` and ``f``. These
-  need a margin of ``WIDTH`` entries at both ends.
+- ``first``: the flat index of each cell's first node in the vectors ``u`` and ``f``. These need a
+  margin of ``WIDTH`` entries at both ends.
 - ``offsets``: the distances from there to all its entries, ``(corners, components)``.
 - ``slopes``: the gradient of each mode at each point, ``(points, modes, dim)``.
 - ``shift``: the modes of the mean gradient, ``(modes, components)``, which add to those of ``u``.
@@ -29,7 +29,6 @@ from dolfinx_let._materials.compiled import helper, inlined, kernel
 
 # Row k is 1 in the first k lanes.
 _BEFORE = np.tri(WIDTH + 1, WIDTH, -1)
-_DEGREE = np.array([mode.bit_count() for mode in range(8)])
 
 
 def mode_matrix(dim: int) -> Floats:
@@ -134,6 +133,15 @@ def _integrate(stress: Lanes, weighted: Floats, y: Lanes, dim: int) -> None:
                         y[k, i] += weighted[q, k, j] * stress[q, i * dim + j]
 
 
+@inlined
+def _couple(matrix: Floats, a: Lanes, source: int, y: Lanes, mode: int) -> None:
+    """Add the force on one ``mode`` that another of the same degree causes."""
+    n, c = a.shape
+    for j in range(c):
+        for i in range(c):
+            y[mode, i] += matrix[((source * c + j) * n + mode) * c + i] * a[source, j]
+
+
 class Kernels(NamedTuple):
     """The kernels for one dimension and one number of components."""
 
@@ -205,11 +213,12 @@ def cell_kernels(dim: int, c: int) -> Kernels:
             for k in range(n):
                 for i in range(c):
                     y[k, i] = splat(at_rest[k, i])
-                for other in range(1, n):
-                    if _DEGREE[other] == _DEGREE[k]:
-                        for j in range(c):
-                            for i in range(c):
-                                y[k, i] += matrix[other, j, k, i] * a[other, j]
+            for j in range(dim):
+                for other in range(dim):
+                    _couple(matrix, a, 1 << other, y, 1 << j)
+                    if dim == 3:
+                        _couple(matrix, a, 7 - (1 << other), y, 7 - (1 << j))
+            _couple(matrix, a, n - 1, y, n - 1)
             _count(a, y, cells, totals)
             _add(y, cells, offsets, f, dim)
 

@@ -87,16 +87,13 @@ class FourierPreconditioner:
         partition: The grid's nodes.
         corners: The offsets of a cell's corners, ``(corners, dim)``.
         boundary: What holds on the faces.
-        components: How many values a node has.
     """
 
-    def __init__(
-        self, partition: Partition, corners: Floats, boundary: str, components: int
-    ) -> None:
+    def __init__(self, partition: Partition, corners: Floats, boundary: str) -> None:
         self._partition, self._corners, self._periodic = partition, corners, boundary == "periodic"
         self._precision = np.float32 if prod(partition.shape) >= _SINGLE_FROM else np.float64
-        self._transform = Transform(partition, boundary, components, self._precision)
-        self._invert, self._multiply = _kernels(components, 1 + self._periodic)
+        self._transform = Transform(partition, boundary, self._precision)
+        self._invert, self._multiply = _kernels(partition.padded_shape[0], 1 + self._periodic)
         self._inverse: Floats | None = None
 
     def update(self, matrix: Floats) -> None:
@@ -133,10 +130,12 @@ class FourierPreconditioner:
         """Write into ``out`` the displacement that the forces ``r`` cause."""
         assert self._inverse is not None
         spectrum, (rows, _, row) = self._transform.spectrum, self._inverse.shape
-        shape = (len(spectrum), *self._partition.local_shape)
         # Single precision has a small range, which the user's units must not exhaust.
         norm = float(np.sqrt(total(self._partition.comm, r @ r))) or 1.0
-        self._transform.forward(r.reshape(shape), 1 / norm)
-        data = spectrum.view(self._precision).reshape(shape[0], rows, (1 + self._periodic) * row)
+        self._transform.forward(self._partition.own(r), 1 / norm)
+        data = spectrum.view(self._precision).reshape(
+            len(spectrum), rows, (1 + self._periodic) * row
+        )
         self._multiply(self._inverse, data)
-        self._transform.backward(out.reshape(shape), norm / self._size)
+        self._transform.backward(self._partition.own(out), norm / self._size)
+        self._partition.clear_halo(out)

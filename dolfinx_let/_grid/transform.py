@@ -2,37 +2,16 @@
 
 from math import prod
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import DTypeLike
 from scipy import fft
 
 from dolfinx_let._arrays import Floats, chunks
 from dolfinx_let._grid.partition import Partition, share
+from dolfinx_let._grid.transpose import Side
 
 # Planes of up to this many values are transformed together, while they are in the cache.
 _VALUES_IN_CHUNK = 1 << 16
-
-
-def _exchange(line: MPI.Comm, source: np.ndarray, split: int, out: np.ndarray, join: int) -> None:
-    """Divide the axis ``split`` among the ranks, and make the axis ``join`` whole on each."""
-    base = MPI.Datatype.fromcode(source.dtype.char)
-    messages, created = [], []
-    for array, axis in ((source, split), (out, join)):
-        counts, types = [0] * line.size, [base] * line.size
-        for rank in range(line.size):
-            piece = share(array.shape[axis], line.size, rank)
-            sizes, starts = list(array.shape), [0] * array.ndim
-            sizes[axis], starts[axis] = len(piece), piece.start
-            if all(sizes):
-                counts[rank] = 1
-                types[rank] = base.Create_subarray(array.shape, sizes, starts).Commit()
-                created.append(types[rank])
-        messages.append((array, counts, [0] * line.size, types))
-    line.Alltoallw(*messages)
-    for datatype in created:
-        datatype.Free()
 
 
 class Transform:
@@ -47,11 +26,10 @@ class Transform:
         spectrum: The transformed field.
     """
 
-    def __init__(
-        self, partition: Partition, boundary: str, components: int, precision: DTypeLike
-    ) -> None:
+    def __init__(self, partition: Partition, boundary: str, precision: DTypeLike) -> None:
         self._partition, self._boundary, self._precision = partition, boundary, precision
         shape, periodic = partition.shape, boundary == "periodic"
+        components = partition.padded_shape[0]
         lengths = (*shape[:-1], shape[-1] // 2 + 1) if periodic else shape
         split = zip(lengths[1:], partition.lines, strict=True)
         ranges = [range(shape[0])] + [share(n, line.size, line.rank) for n, line in split]
@@ -71,7 +49,7 @@ class Transform:
             line, before = partition.lines[axis - 1], data
             sizes[axis], sizes[axis + 1] = lengths[axis - 1], len(ranges[axis])
             data = np.empty(sizes, dtype) if line.size > 1 else before
-            self._turns.append((axis, line, before, data))
+            self._turns.append((axis, Side(line, before, axis + 1), Side(line, data, axis)))
         self.spectrum = data
         plane = max(1, components * prod(partition.local_shape[1:]))
         self._parts = list(chunks(partition.local_shape[0], max(1, _VALUES_IN_CHUNK // plane)))
@@ -84,17 +62,17 @@ class Transform:
             for axis in self._in_plane:
                 data = self._along(data, axis, forward=True)
             self._planes[:, part] = data
-        for axis, line, before, data in self._turns:
-            if data is not before:
-                _exchange(line, before, axis + 1, data, axis)
-            self._in_place(data, axis, forward=True)
+        for axis, before, after in self._turns:
+            if after.data is not before.data:
+                before.send_to(after)
+            self._in_place(after.data, axis, forward=True)
 
     def backward(self, out: Floats, scale: float) -> None:
         """Write ``scale`` times the displacements of ``spectrum``, which is lost, into ``out``."""
-        for axis, line, before, data in reversed(self._turns):
-            self._in_place(data, axis, forward=False)
-            if data is not before:
-                _exchange(line, data, axis, before, axis + 1)
+        for axis, before, after in reversed(self._turns):
+            self._in_place(after.data, axis, forward=False)
+            if after.data is not before.data:
+                after.send_to(before)
         for part in self._parts:
             data = self._planes[:, part]
             for axis in reversed(self._in_plane):

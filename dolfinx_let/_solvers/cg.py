@@ -44,15 +44,16 @@ class Outcome(NamedTuple):
 
 
 @kernel
-def _advance(length: float, direction: Floats, product: Floats, x: Floats, r: Floats) -> None:
-    for i in range(len(x)):
-        x[i] += length * direction[i]
+def _lessen(r: Floats, length: float, product: Floats) -> None:
+    for i in range(len(r)):
         r[i] -= length * product[i]
 
 
 @kernel
-def _turn(factor: float, z: Floats, direction: Floats) -> None:
-    for i in range(len(z)):
+def _turn(x: Floats, length: float, direction: Floats, factor: float, z: Floats) -> None:
+    """Take the step along the old direction, in the same pass that finds the new one."""
+    for i in range(len(x)):
+        x[i] += length * direction[i]
         direction[i] = z[i] + factor * direction[i]
 
 
@@ -68,22 +69,20 @@ def conjugate_gradients(
         return float(total(comm, a @ b))
 
     x, direction, work = np.zeros(len(r)), np.zeros(len(r)), np.empty(len(r))
-    first, rz, curvature = np.sqrt(dot(r, r)), 0.0, 0.0
-    norm = first
-    for k in range(MAX_ITERATIONS + 1):
-        if norm <= rtol * first:
-            return Outcome(x, k, Ending.CONVERGED)
-        if k == MAX_ITERATIONS or not norm <= MAX_GROWTH * first:
-            break
+    norm = first = np.sqrt(dot(r, r))
+    ending, k, rz, curvature, length = Ending.FAILED, 0, 0.0, 0.0, 0.0
+    while rtol * first < norm <= MAX_GROWTH * first and k < MAX_ITERATIONS:
         preconditioner(r, work)
         last, rz = rz, dot(r, work)
         if rz == 0 or np.sign(rz) == -np.sign(last):
-            return Outcome(x, k, Ending.INDEFINITE_PRECONDITIONER)
-        _turn(rz / last if k else 0.0, work, direction)
+            ending = Ending.INDEFINITE_PRECONDITIONER
+            break
+        _turn(x, length, direction, rz / last if k else 0.0, work)
         operator(direction, work)
-        last, curvature = curvature, dot(direction, work)
+        k, last, curvature = k + 1, curvature, dot(direction, work)
         if curvature == 0 or np.sign(curvature) == -np.sign(last):
-            return Outcome(x, k + 1, Ending.INDEFINITE_OPERATOR, direction)
-        _advance(rz / curvature, direction, work, x, r)
+            return Outcome(x, k, Ending.INDEFINITE_OPERATOR, direction)
+        _lessen(r, length := rz / curvature, work)
         norm = np.sqrt(dot(r, r))
-    return Outcome(x, k, Ending.FAILED)
+    _turn(x, length, direction, 0.0, work)
+    return Outcome(x, k, Ending.CONVERGED if norm <= rtol * first else ending)

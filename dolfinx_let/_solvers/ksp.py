@@ -29,7 +29,7 @@ class _Shell:
 
     def mult(self, _: Any, x: Any, y: Any) -> None:
         assert self.operator is not None
-        self.operator(x.array_r, y.array_w)
+        self.operator(x.array_r.copy(), y.array_w)  # The grid borrows its argument's halo.
         self.last = x
 
     apply = mult

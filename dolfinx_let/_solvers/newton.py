@@ -146,13 +146,13 @@ class Newton:
                 )
             system.linearize()
             # Before the first step there may be no internal forces to set the tolerance.
-            enough = 0.5 * max(target, rtol * first * (len(norms) == 1)) / norm
+            enough = max(target, rtol * first * (len(norms) == 1)) / norm
             if system.linear:
-                x = x + self._krylov.solve(system, residual.values, enough)[0]
+                x = x + self._krylov.solve(system, residual.values, 0.95 * enough)[0]
                 residual = system.residual(x)
             else:
                 # A forcing term in proportion to the residual keeps the convergence quadratic.
-                forcing = max(enough, min(1e-2, 0.1 * norm / max(norms)))
+                forcing = max(0.5 * enough, min(1e-2, 0.1 * norm / max(norms)))
                 step, downhill = self._krylov.solve(system, residual.values, forcing, descend=True)
                 if downhill is None:
                     x, residual, _ = self._search(system, x, step, residual)

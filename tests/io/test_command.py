@@ -213,7 +213,7 @@ from mpi4py import MPI
 from dolfinx_let._cli import main
 from dolfinx_let._grid import backend
 if MPI.COMM_WORLD.rank == 1:
-    backend.scatter = lambda *_: 1 / 0
+    backend.CellForces.of_tangent = lambda *_: 1 / 0
 sys.exit(main())
 """
     process = python(
