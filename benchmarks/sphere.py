@@ -26,7 +26,7 @@ class Job:
     n: int
     law: str = "linear-elastic"
 
-    def case(self, **discretization: str) -> str:
+    def case(self, backend: str = "auto", **discretization: str) -> str:
         """Return our case file."""
         name, (i, j), value, steps = LOADS[self.law]
         plastic = self.law == "j2"
@@ -37,7 +37,7 @@ class Job:
             materials = {{ matrix = {table(matrix)}, sphere = {table(sphere)} }}
             shapes = [{{ type = "sphere", center = [0.5, 0.5, 0.5], radius = 0.4, material = "sphere" }}]
             discretization = {table(discretization)}
-            solver.rtol = {RTOL}
+            solver = {{ rtol = {RTOL}, backend = "{backend}" }}
             output.checkpoint = false
             load = [{{ {name}.{"xyz"[i]}{"xyz"[j]} = {value}, steps = {steps} }}]
         """  # noqa: E501

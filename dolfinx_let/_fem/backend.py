@@ -1,5 +1,6 @@
 """The unit cell's equations on any mesh of a box, assembled from UFL."""
 
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -14,21 +15,25 @@ from dolfinx_let._composite.points import MaterialPoints
 from dolfinx_let._composite.snapshot import MeshPiece
 from dolfinx_let._errors import InputError
 from dolfinx_let._fem.field import MaterialField
+from dolfinx_let._fem.matrix_free import MatrixFreeSystem
 from dolfinx_let._fem.mesh import bounding_box, mesh_piece, owned_cells, require_mesh
 from dolfinx_let._fem.periodic import periodic_space
 from dolfinx_let._fem.system import FormSystem
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._materials.protocol import CONDUCTION
+from dolfinx_let._solvers.matrix import is_small
 from dolfinx_let._solvers.newton import Residual
-from dolfinx_let._solvers.options import SolverOptions
+from dolfinx_let._solvers.options import SolverOptions, has_outside_options
 
 
-def _fixed_faces(V: Any, lower: Floats, upper: Floats) -> Any:
+def _supports(boundary: str, lower: Floats, upper: Floats, V: Any) -> list[Any]:
     def on_faces(x: Floats) -> np.ndarray:
         inside = (x[: len(lower)].T - lower) / (upper - lower)
         return (np.minimum(inside, 1 - inside) < 1e-7).any(axis=1)
 
-    return fem.dirichletbc(np.zeros(V.value_shape), fem.locate_dofs_geometrical(V, on_faces), V)
+    if boundary != "displacement":
+        return []
+    return [fem.dirichletbc(np.zeros(V.value_shape), fem.locate_dofs_geometrical(V, on_faces), V)]
 
 
 class MeshBackend:
@@ -62,11 +67,18 @@ class MeshBackend:
             mesh, composite, self._H + ufl.grad(u), periodic=periodic, **vars(discretization)
         )
         F = ufl.inner(field.stress, ufl.grad(ufl.TestFunction(V))) * field.dx
-        bcs = [_fixed_faces(V, lower, upper)] if boundary == "displacement" else []
         if boundary == "traction" and field._volume < (1 - 1e-9) * self.volume:
             raise InputError("uniform tractions need a mesh that fills its box; mesh holes as Void")
-        self._system = system = FormSystem(F, u, bcs, solver)
-        system.solver.floating = boundary == "traction"
+        supports = partial(_supports, boundary, lower, upper)
+        # A preconditioner that the user chooses is meant for the whole matrix.
+        chosen = solver.for_petsc(krylov=False) or has_outside_options("pc_")
+        system: FormSystem | MatrixFreeSystem
+        if chosen or is_small(V.dofmap.index_map.size_global * V.dofmap.index_map_bs, dim):
+            system = FormSystem(F, u, supports(V), solver)
+            system.solver.floating = boundary == "traction"
+        else:
+            system = MatrixFreeSystem(F, u, supports, solver)
+        self._system = system
         self.size, self.cut = system.size, field._cut
         self.linearize, self.balance = system.linearize, system.balance
         self.multiply, self.precondition = system.multiply, system.precondition
@@ -88,6 +100,14 @@ class MeshBackend:
         if self._periodic and self.cell_count == 1 and self._plain.ufl_element().degree == 1:
             residual.values[:] = 0  # All forces act on one node, and cancel.
         return residual, self._system.summaries[0].mean * self._field._volume / self.volume
+
+    def respond(self, du: Floats, dH: Floats, out: Floats) -> Floats:
+        """Write the forces of the last tangent for dH + ∇du, and return the mean active stress."""
+        if isinstance(self._system, MatrixFreeSystem):
+            return self._system.respond(du, dH, out) / self.volume
+        residual, stress = self.residual(du, dH, linearized=True)
+        out[:] = residual.values
+        return self.points.layout.restrict(stress)
 
     def uniform_forces(self, stress: Floats) -> Floats:
         """Return the nodal forces of a uniform stress."""

@@ -1,7 +1,7 @@
 """A composite as coefficients for UFL forms."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -50,6 +50,24 @@ def rows_of(function: Any) -> Floats:
     if (dofs.list.ravel() != np.arange(dofs.list.size)).any():
         raise RuntimeError("DOLFINx did not number a discontinuous space cell by cell")
     return function.x.array.reshape(len(dofs.list), dofs.list.shape[1], dofs.bs)
+
+
+def packed(form: Any) -> Any:
+    """Return a compiled form's coefficients as DOLFINx assembles them, or None to let it copy them.
+
+    A stress or a tangent is by far the largest array. If it is the only coefficient, and the form
+    is one integral over all cells, it is laid out as it should be already.
+    """
+    compiled, cell = form._cpp_object, fem.IntegralType.cell
+    if len(compiled.coefficients) != 1 or compiled.integral_types != {cell}:
+        return None
+    [function], cells = compiled.coefficients, owned_cells(form.mesh)
+    dofs = function.function_space.dofmap.map()
+    if compiled.num_integrals(cell, 0) > 1 or not np.array_equal(compiled.domains(cell, 0), cells):
+        return None
+    if not len(cells) or (dofs.ravel() != np.arange(dofs.size)).any():
+        return None
+    return {(cell, 0): function.x.array.reshape(len(dofs), -1)[: len(cells)]}
 
 
 def _element_degree(gradient: Any) -> int:
@@ -143,15 +161,7 @@ class MaterialField:
         self._stress_rows = rows_of(self.stress)
         self.eta = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="eta")
         self.normal = fem.Function(fem.functionspace(mesh, ("DG", 0, (dim,))), name="normal")
-        points = self._cut(composite)
-        m = prod(shape)
-        self._tangent_per_cell = points.linear and method != "gpla"
-        self._tangent = fem.Function(
-            fem.functionspace(mesh, ("DG", 0, (m, m)))
-            if self._tangent_per_cell
-            else self._point_space((m, m))
-        )
-        self._use(points)
+        self._use(self._cut(composite))
 
     @property
     def fractions(self) -> Mapping[Any, float]:
@@ -181,6 +191,14 @@ class MaterialField:
         points = self._cut(require_composite(composite or self._points.composite))
         points.inherit(self._points)
         self._use(points)
+
+    @cached_property
+    def _tangent(self) -> Any:
+        """The tangent as a coefficient: one for each cell where that will do."""
+        m = prod(self._gradient.ufl_shape)
+        if self._points.linear and self._options.method != "gpla":
+            return fem.Function(fem.functionspace(self._mesh, ("DG", 0, (m, m))))
+        return fem.Function(self._point_space((m, m)))
 
     def _point_space(self, shape: tuple[int, ...]) -> Any:
         element = self._element

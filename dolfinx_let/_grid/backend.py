@@ -128,6 +128,13 @@ class GridBackend:
             self._forces.of_tangent(du, out)
         self._fold(out)
 
+    def respond(self, du: Floats, dH: Floats, out: Floats) -> Floats:
+        """Do the same for the gradient dH + ∇du, and return the mean of the active stress."""
+        with self.partition.halo(du):
+            integral, _ = self._forces.evaluate(du, dH, True, out)
+        self._fold(out)
+        return total(self.comm, self.points.layout.restrict(integral)) / self.volume
+
     def precondition(self, r: Floats, out: Floats) -> None:
         """Apply the inverse of the homogeneous stiffness."""
         assert self._preconditioner is not None

@@ -57,6 +57,9 @@ class Backend(Protocol):
     def multiply(self, du: Floats, out: Floats, /) -> None:
         """Apply the tangent stiffness."""
 
+    def respond(self, du: Floats, dH: Floats, out: Floats, /) -> Floats:
+        """Do the same for the gradient dH + ∇du, and return the mean of the active stress."""
+
     def precondition(self, r: Floats, out: Floats, /) -> None:
         """Apply an approximate inverse of it."""
 

@@ -46,7 +46,8 @@ class CellSystem:
         """Evaluate the materials at ``x``."""
         residual, self.stress = self._backend.residual(*self.unpack(x), self._linearized)
         values = np.concatenate([residual.values, np.zeros(self._free.shape[1])])
-        self._set_slots(values, self._stress_rows(self.stress, self.control.values.ravel()))
+        error = self._backend.points.layout.restrict(self.stress) - self.control.values.ravel()
+        self._set_slots(values, self._stress_rows(error))
         # A stress-free cell under a prescribed stress has no internal forces yet.
         wanted = np.linalg.norm(self._free @ self.control.values.ravel())
         force = max(residual.force, float(wanted) * self._scale * self._backend.volume)
@@ -93,12 +94,10 @@ class CellSystem:
         self._backend.balance(r[: self._n])
 
     def _linear_residual(self, du: Floats, dH: Floats, wanted: Floats, out: Floats) -> None:
-        residual, stress = self._backend.residual(du, dH, linearized=True)
-        out[: self._n] = residual.values
-        self._set_slots(out, self._stress_rows(stress, wanted))
+        stress = self._backend.respond(du, dH, out[: self._n])
+        self._set_slots(out, self._stress_rows(stress - wanted))
 
-    def _stress_rows(self, stress: Floats, wanted: Floats) -> Floats:
-        error = self._backend.points.layout.restrict(stress) - wanted
+    def _stress_rows(self, error: Floats) -> Floats:
         return self._scale * self._backend.volume * self._free @ error
 
     @staticmethod

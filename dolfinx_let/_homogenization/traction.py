@@ -38,9 +38,15 @@ class UniformTraction:
         values = residual.values - self._backend.points.layout.restrict(stress) @ self._faces
         return residual._replace(values=values), stress
 
+    def respond(self, du: Floats, dH: Floats, out: Floats) -> Floats:
+        """Write the forces of the last tangent for dH + ∇du, and return the mean active stress."""
+        stress = self._backend.respond(du, self._offset(du, dH), out)
+        out -= stress @ self._faces
+        return stress
+
     def multiply(self, du: Floats, out: Floats) -> None:
         """Apply the tangent stiffness."""
-        out[:] = self.residual(du, np.zeros(self._faces.shape[0]), linearized=True)[0].values
+        self.respond(du, np.zeros(self._faces.shape[0]), out)
 
     def locate(self, u: Floats, H: Floats) -> None:
         """Choose the field that is sampled."""

@@ -26,6 +26,11 @@ _MULTIGRID = {
 }
 
 
+def is_small(unknowns: int, dim: int) -> bool:
+    """Return whether a problem is best solved directly."""
+    return unknowns <= _DIRECT_LIMIT[dim]
+
+
 class MatrixSolver:
     """Products with a PETSc matrix and with its approximate inverse, on NumPy arrays.
 
@@ -39,6 +44,7 @@ class MatrixSolver:
         fixed: This rank's prescribed entries.
         dim: The space dimension.
         options: The user's options.
+        sweeps: How often multigrid smooths before and after each coarser level.
 
     Attributes:
         free_modes: The rigid motions that are free, orthonormal.
@@ -46,7 +52,13 @@ class MatrixSolver:
     """
 
     def __init__(
-        self, matrix: Any, modes: Floats, fixed: Indices, dim: int, options: SolverOptions
+        self,
+        matrix: Any,
+        modes: Floats,
+        fixed: Indices,
+        dim: int,
+        options: SolverOptions,
+        sweeps: int = 2,
     ) -> None:
         self._matrix, self._fixed = matrix, fixed
         self._comm: MPI.Comm = matrix.comm.tompi4py()
@@ -60,10 +72,9 @@ class MatrixSolver:
         self.floating = False
 
         self._own = options.for_petsc(krylov=False)
-        direct = matrix.size[0] <= _DIRECT_LIMIT[dim]
-        kind = self._own.get("pc_type", "lu" if direct else "gamg")
+        kind = self._own.get("pc_type", "lu" if is_small(matrix.size[0], dim) else "gamg")
         presets: dict[str, dict[str, Any]] = {
-            "gamg": _MULTIGRID,
+            "gamg": _MULTIGRID | {"mg_levels_ksp_max_it": sweeps},
             "lu": _DIRECT,
             "cholesky": _DIRECT,
         }

@@ -1,0 +1,93 @@
+"""The product of the stored tangents with a displacement on any mesh, compiled."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._composite.lanes import WIDTH, lanes, scratch, splat
+from dolfinx_let._composite.tangents import Stored, multiply_batch
+from dolfinx_let._materials.compiled import kernel
+
+
+class Geometry(NamedTuple):
+    """Some of a block's cells. All but the first two are in batches.
+
+    Attributes:
+        start: The first cell's batch in its block.
+        nodes: Each cell's nodes, ``(cells, nodes)``.
+        inverse: ∂ξ/∂x, ``(1 or points, dim, dim)``.
+        volumes: The points' volumes, and zero in lanes with no cell.
+        shares: Their shares of the cell, for F-bar.
+    """
+
+    start: int
+    nodes: Indices
+    inverse: Floats
+    volumes: Floats
+    shares: Floats
+
+
+@cache
+def product_kernel(dim: int, c: int) -> Callable[..., Any]:
+    """Return the kernel for fields with ``c`` components."""
+
+    def product(
+        u: Floats,
+        H: Floats,
+        slopes: Floats,
+        geometry: Any,
+        stored: Stored,
+        work: Any,
+        f: Floats,
+        integral: Floats,
+    ) -> None:
+        """Add the forces of H + ∇u to ``f``, and the integral of the stress to ``integral``.
+
+        ``slopes`` are the shape functions' reference gradients, ``(points, nodes, dim)``. ``work``
+        has room for one batch of nodal values, of gradients and of stresses.
+        """
+        start, nodes, inverse, volumes, shares = geometry
+        values, nodal, x, stress = work[0], lanes(work[0]), lanes(work[1]), lanes(work[2])
+        points, count, local = len(slopes), slopes.shape[1], scratch(c, dim)
+        for b in range(len(volumes)):
+            cells, K = nodes[b * WIDTH : (b + 1) * WIDTH], lanes(inverse)[b]
+            for lane in range(len(cells)):
+                for a in range(count):
+                    for i in range(c):
+                        values[a, i, lane] = u[cells[lane, a], i]
+            for q in range(points):
+                for i in range(c):
+                    for j in range(dim):
+                        local[i, j] = splat(0)
+                for a in range(count):
+                    for i in range(c):
+                        for j in range(dim):
+                            local[i, j] += slopes[q, a, j] * nodal[a, i]
+                for i in range(c):
+                    for k in range(dim):
+                        value = splat(H[i * dim + k])
+                        for j in range(dim):
+                            value += local[i, j] * K[min(q, len(K) - 1), j, k]
+                        x[q, i * dim + k] = value
+            multiply_batch(stored, start + b, lanes(shares)[b], x, stress, points, c * dim)
+            values[:] = 0
+            for q in range(points):
+                for i in range(c):
+                    for j in range(dim):
+                        local[i, j] = splat(0)
+                    for k in range(dim):
+                        force = lanes(volumes)[b, q] * stress[q, i * dim + k]
+                        lanes(integral)[i * dim + k] += force
+                        for j in range(dim):
+                            local[i, j] += force * K[min(q, len(K) - 1), j, k]
+                for a in range(count):
+                    for i in range(c):
+                        for j in range(dim):
+                            nodal[a, i] += slopes[q, a, j] * local[i, j]
+            for lane in range(len(cells)):
+                for a in range(count):
+                    for i in range(c):
+                        f[cells[lane, a], i] += values[a, i, lane]
+
+    return kernel(product, dim, c, allocates=False)
