@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from dolfinx_let._arrays import Floats
+from dolfinx_let._compiled import dense, kernel
 from dolfinx_let._composite.layout import Layout
 from dolfinx_let._composite.tangents import Coupling
 from dolfinx_let._errors import ConvergenceError
-from dolfinx_let._materials.compiled import deformation, dense, kernel
+from dolfinx_let._materials.kinematics import deformation
 from dolfinx_let._materials.protocol import FINITE_STRAIN
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._compiled import dense, inlined, kernel
 from dolfinx_let._composite.lanes import (
     WIDTH,
     Lanes,
@@ -20,7 +21,6 @@ from dolfinx_let._composite.lanes import (
     to_batches,
 )
 from dolfinx_let._composite.layout import Layout
-from dolfinx_let._materials.compiled import dense, inlined, kernel
 from dolfinx_let._materials.protocol import SMALL_STRAIN
 
 # Memory is asked for the tangents of the point this far ahead, while the present one is multiplied.

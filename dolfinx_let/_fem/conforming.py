@@ -6,6 +6,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dolfinx_let._arrays import Floats, count, flag
 from dolfinx_let._composite.composite import Composite
@@ -76,6 +77,31 @@ def _match_faces(gmsh: Any, size: Floats) -> None:
             gmsh.model.mesh.setPeriodic(dim - 1, [partner], [faces[k]], shift.ravel().tolist())
 
 
+def _unfold(gmsh: Any, size: Floats) -> None:
+    """Straighten the thin tetrahedra that curving has folded over, and their periodic images.
+
+    gmsh's own remedy takes minutes, and moves the nodes of opposite faces apart.
+    """
+    mesh = gmsh.model.mesh
+    kind = mesh.getElementType("tetrahedron", 2)
+    cells, edges = mesh.getElementsByType(kind)[0], mesh.getElementEdgeNodes(kind).reshape(-1, 6, 3)
+    tags, coordinates, _ = mesh.getNodes()
+    x = np.zeros((tags.max() + 1, 3))
+    x[tags] = coordinates.reshape(-1, 3)
+    middles, straight = edges[..., 2], x[edges[..., :2]].mean(axis=2)
+    curved = np.linalg.norm(x[middles] - straight, axis=2) > 1e-9
+    while (suspects := np.flatnonzero(curved.any(axis=1))).size:
+        folded = suspects[mesh.getElementQualities(cells[suspects], "minDetJac") <= 0]
+        if not folded.size:
+            return
+        tree = KDTree(straight[folded][curved[folded]] % size % size, boxsize=size)
+        moved = curved.copy()
+        moved[curved] = tree.query(straight[curved])[0] < 1e-7
+        for tag, position in dict(zip(middles[moved], straight[moved], strict=True)).items():
+            mesh.setNode(tag, position, [])
+        curved &= ~moved
+
+
 def conforming_mesh(
     grid: Grid,
     composite: Composite,
@@ -127,6 +153,8 @@ def conforming_mesh(
                     if periodic:
                         _match_faces(gmsh, size)
                     gmsh.model.mesh.generate(dim)
+                    if degree == 2 and dim == 3:
+                        _unfold(gmsh, size)
                 except Exception as error:
                     raise InputError(f"gmsh cannot mesh this geometry: {error}") from None
         data = model_to_mesh(gmsh.model, comm, 0, gdim=dim)

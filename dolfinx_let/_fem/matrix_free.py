@@ -65,7 +65,7 @@ class MatrixFreeSystem(FormResidual):
         self._form = fem.form(ufl.dot(self._k * trial, test) * self._field.dx)
         self._matrix = petsc.create_matrix(self._form)
         constant, fixed = np.ones((1, len(self._nodes))), owned_entries(self._scalar_bcs)
-        self._solver = MatrixSolver(self._matrix, constant, fixed, dim, options, sweeps=1)
+        self._solver = MatrixSolver(self._matrix, constant, fixed, dim, options)
         self._solver.floating = not self._bcs
 
     def restart(self) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Mask
 from dolfinx_let._errors import InputError
-from dolfinx_let._geometry.exact import below_plane
+from dolfinx_let._geometry.boxes import below_plane
 
 
 def segment(grey: np.ndarray, threshold: float) -> tuple[Mask, Floats]:

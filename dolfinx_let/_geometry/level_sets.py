@@ -89,31 +89,28 @@ def _sample(region: Region, cells: Cells) -> Iterator[tuple[Patch, Floats]]:
 
 
 def _true_cover(
-    field: exact.Field, phi: Floats, patch: Patch, element: Element
+    shape: Shape | None, phi: Floats, patch: Patch, element: Element
 ) -> tuple[Floats, Floats]:
-    """Return the true fraction of each cell of a patch, and the normals where it is cut."""
+    """Return the true fraction of each cell of a patch, and the normals where it is cut.
+
+    With no ``shape``, the level set is that which interpolates ``phi``.
+    """
+
+    def field(values: Floats) -> Floats:
+        if shape is None:
+            return values[3]
+        found = shape._level_set(values.reshape(3, -1)).reshape(values.shape[1:])
+        return _snap(found, values) if shape._is_distance() else found
+
     corners = patch.x[:, patch.corners]
-    basis = np.full((len(phi), 1, phi.shape[1]), 1 / len(phi))
-    center = field(np.arange(phi.shape[1]), basis, corners.mean(axis=1, keepdims=True))[0]
+    if shape is None:
+        corners = np.concatenate([corners, phi[None]])
+    center = field(corners.mean(axis=1))
     near = np.flatnonzero(exact.is_near(phi, center))
     fraction, normal = 1.0 * (center < 0), np.zeros((len(center), element.dim))
     if near.size:
-        fraction[near], normal[near] = exact.integrate(
-            lambda cell, basis, x: field(near[cell], basis, x), corners[..., near], element
-        )
+        fraction[near], normal[near] = exact.integrate(field, corners[..., near], element)
     return fraction, normal
-
-
-def _interpolated(phi: Floats) -> exact.Field:
-    return lambda cell, basis, x: np.einsum("an,apn->pn", phi[:, cell], basis)
-
-
-def _evaluated(shape: Shape) -> exact.Field:
-    def field(cell: Indices, basis: Floats, x: Floats) -> Floats:
-        phi = shape._level_set(x.reshape(3, -1)).reshape(x.shape[1:])
-        return _snap(phi, x) if shape._is_distance() else phi
-
-    return field
 
 
 def _layer_fractions(layer: Layer, patch: Patch, element: Element, true: bool) -> Floats:
@@ -128,7 +125,7 @@ def _layer_fractions(layer: Layer, patch: Patch, element: Element, true: bool) -
     def below(height: float) -> Floats:
         phi = _snap(heights - height, patch.x)
         if true:
-            return _true_cover(_interpolated(phi), phi, patch, element)[0]
+            return _true_cover(None, phi, patch, element)[0]
         return inside_fraction(phi, element)
 
     half = layer.thickness / 2
@@ -143,8 +140,8 @@ def cover(region: Region, cells: Cells, true: bool) -> Iterator[Cover]:
         if isinstance(region, Layer):
             fraction = _layer_fractions(region, patch, element, true)
         elif true:
-            field = _evaluated(region) if isinstance(region, Shape) else _interpolated(phi)
-            fraction, normal = _true_cover(field, phi, patch, element)
+            shape = region if isinstance(region, Shape) else None
+            fraction, normal = _true_cover(shape, phi, patch, element)
         else:
             fraction = inside_fraction(phi, element)
         filled = fraction >= 1 - SLIVER

@@ -5,13 +5,13 @@ from math import prod
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._compiled import dense
 from dolfinx_let._composite.blocks import Block, LinearBlock
 from dolfinx_let._composite.lanes import WIDTH
 from dolfinx_let._composite.points import MaterialPoints
 from dolfinx_let._geometry.element import Element
 from dolfinx_let._grid.kernels import cell_kernels, mode_matrix
 from dolfinx_let._grid.partition import MARGIN
-from dolfinx_let._materials.compiled import dense
 
 
 class CellForces:
@@ -129,12 +129,8 @@ class CellForces:
         self._kernels.forces(dense(stress), first, self._offsets, self._weighted, f, totals)
 
     def _first_nodes(self, cells: Indices) -> Indices:
-        # Each row of nodes is one longer than its cells, and each plane has one more row.
-        first, rows = cells.astype(np.int32), cells // self._cells[-1]
-        first += rows
-        if len(self._cells) == 3:
-            first += rows // self._cells[1] * self._padded[3]
-        return first
+        index = np.unravel_index(cells, self._cells)
+        return np.ravel_multi_index(index, self._padded[1:]).astype(np.int32)
 
     def _shift(self, H: Floats) -> Floats:
         return self._ramp @ H.reshape(self._padded[0], -1).T

@@ -10,13 +10,14 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats
+from dolfinx_let._compiled import kernel
 from dolfinx_let._grid.partition import Partition
 from dolfinx_let._grid.transform import Transform
-from dolfinx_let._materials.compiled import kernel
 from dolfinx_let._parallel import total
 
 # From this many nodes on, the transforms take long enough to be worth doing in single precision.
-# That can only slow the convergence, since the residual is kept in double precision.
+# That can only slow the convergence, since the residual is kept in double precision. It does so
+# badly only where a traction acts on a pore, with its contrast of 1e10.
 _SINGLE_FROM = 4096
 
 # The entries that are kept of a symmetric 3×3 matrix. The first three make a 2×2 one.
@@ -91,7 +92,8 @@ class FourierPreconditioner:
 
     def __init__(self, partition: Partition, corners: Floats, boundary: str) -> None:
         self._partition, self._corners, self._periodic = partition, corners, boundary == "periodic"
-        self._precision = np.float32 if prod(partition.shape) >= _SINGLE_FROM else np.float64
+        single = prod(partition.shape) >= _SINGLE_FROM and boundary != "traction"
+        self._precision = np.float32 if single else np.float64
         self._transform = Transform(partition, boundary, self._precision)
         self._invert, self._multiply = _kernels(partition.padded_shape[0], 1 + self._periodic)
         self._inverse: Floats | None = None

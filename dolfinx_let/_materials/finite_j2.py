@@ -12,8 +12,9 @@ from typing import ClassVar
 import numpy as np
 
 from dolfinx_let._arrays import EPS, Floats, Mask
-from dolfinx_let._materials.compiled import deformation, dense, helper, kernel
+from dolfinx_let._compiled import dense, helper, kernel
 from dolfinx_let._materials.hardening import Hardening, Plastic, flow_stress, radial_return
+from dolfinx_let._materials.kinematics import deformation
 from dolfinx_let._materials.neo_hookean import elastic_point, lame_constants, stored_energy
 from dolfinx_let._materials.protocol import FINITE_STRAIN, Response, State
 

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from dolfinx_let._arrays import number, positive
+from dolfinx_let._compiled import helper
 from dolfinx_let._errors import InputError
-from dolfinx_let._materials.compiled import helper
 from dolfinx_let._materials.elastic import bulk_and_shear
 
 # The initial yield stress, the linear modulus, and the size and rate of the saturating part.

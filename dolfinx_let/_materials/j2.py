@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._materials.compiled import dense, kernel
+from dolfinx_let._compiled import dense, kernel
 from dolfinx_let._materials.elastic import bulk_and_shear
 from dolfinx_let._materials.hardening import (
     Hardening,

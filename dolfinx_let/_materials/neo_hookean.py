@@ -6,9 +6,10 @@ from typing import ClassVar
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Mask
+from dolfinx_let._compiled import dense, helper, kernel
 from dolfinx_let._errors import InputError
-from dolfinx_let._materials.compiled import deformation, dense, helper, kernel
 from dolfinx_let._materials.elastic import bulk_and_shear
+from dolfinx_let._materials.kinematics import deformation
 from dolfinx_let._materials.protocol import FINITE_STRAIN, Response, State
 
 

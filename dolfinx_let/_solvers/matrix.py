@@ -21,8 +21,10 @@ _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
     "pc_gamg_coarse_eq_limit": 500,
-    "mg_levels_ksp_type": "chebyshev",
-    "mg_levels_pc_type": "jacobi",
+    # Chebyshev smoothing needs an estimate of the spectrum, which fails at high contrast.
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
 }
 
 
@@ -44,7 +46,6 @@ class MatrixSolver:
         fixed: This rank's prescribed entries.
         dim: The space dimension.
         options: The user's options.
-        sweeps: How often multigrid smooths before and after each coarser level.
 
     Attributes:
         free_modes: The rigid motions that are free, orthonormal.
@@ -52,13 +53,7 @@ class MatrixSolver:
     """
 
     def __init__(
-        self,
-        matrix: Any,
-        modes: Floats,
-        fixed: Indices,
-        dim: int,
-        options: SolverOptions,
-        sweeps: int = 2,
+        self, matrix: Any, modes: Floats, fixed: Indices, dim: int, options: SolverOptions
     ) -> None:
         self._matrix, self._fixed = matrix, fixed
         self._comm: MPI.Comm = matrix.comm.tompi4py()
@@ -74,7 +69,7 @@ class MatrixSolver:
         self._own = options.for_petsc(krylov=False)
         kind = self._own.get("pc_type", "lu" if is_small(matrix.size[0], dim) else "gamg")
         presets: dict[str, dict[str, Any]] = {
-            "gamg": _MULTIGRID | {"mg_levels_ksp_max_it": sweeps},
+            "gamg": _MULTIGRID,
             "lu": _DIRECT,
             "cholesky": _DIRECT,
         }
