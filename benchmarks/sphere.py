@@ -6,7 +6,7 @@ import numpy as np
 
 RTOL = 1e-6
 MATRIX, SPHERE = {"E": 1, "nu": 0.2}, {"E": 10, "nu": 0.3}
-PLASTIC = {"yield_stress": 0.001, "hardening": 0.03}
+PLASTIC = {"yield_stress": 0.001, "hardening": 0.1}
 
 # The limit of E₁₀₀, extrapolated from 24³, 48³ and 96³ with a separate implementation.
 E100 = 1.6741

@@ -30,7 +30,7 @@ def _helper_files(function: Any, found: set[str]) -> set[str]:
     """Add the files of the compiled functions that ``function`` can call, and of theirs."""
     for value in list(function.__globals__.values()):
         if type(value).__module__.startswith("numba."):
-            source = getattr(value, "__wrapped__", None)
+            source: Any = getattr(value, "__wrapped__", None)
             if hasattr(source, "__code__") and source.__code__.co_filename not in found:
                 found.add(source.__code__.co_filename)
                 _helper_files(source, found)

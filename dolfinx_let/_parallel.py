@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 
 from mpi4py import MPI
@@ -21,7 +21,8 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what any rank raises in the block, which must not communicate."""
     error = None
     try:
-        yield
+        with single_thread() if comm.size > 1 else nullcontext():
+            yield
     except Exception as caught:
         error = caught
     first = comm.allreduce(comm.size if error is None else comm.rank, MPI.MIN)

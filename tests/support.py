@@ -18,6 +18,7 @@ DATA = Path(os.environ.get("DOLFINX_LET_DATA", ROOT.parent / "shared" / "data"))
 
 GLASS, RESIN = let.LinearElastic(E=10, nu=0.3), let.LinearElastic(E=1, nu=0.2)
 VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
+BEST = {"fractions": "exact", "integration": "reduced"}
 
 both_backends = pytest.mark.parametrize("backend", ["grid", "ufl"])
 all_methods = pytest.mark.parametrize("method", ["let", "ela", "gpla"])

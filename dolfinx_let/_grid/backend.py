@@ -80,7 +80,7 @@ class GridBackend:
         with self.partition.halo(u), collective(self.comm):
             integral, squares = self._forces.evaluate(u, H, linearized, forces)
         self._fold(forces)
-        sums = total(self.comm, [*integral, u @ u, squares])
+        sums = total(self.comm, np.append(integral, [u @ u, squares]))
 
         h, force = self.grid.spacing.min(), np.sqrt(sums[-1])
         strain = np.abs(H).max() + np.sqrt(sums[-2] / self.cell_count) / h

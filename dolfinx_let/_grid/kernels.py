@@ -33,7 +33,7 @@ _BEFORE = np.tri(WIDTH + 1, WIDTH, -1)
 
 def mode_matrix(dim: int) -> Floats:
     """Return the matrix that takes the values at a cell's corners to its modes."""
-    matrix = np.ones((1, 1))
+    matrix: Floats = np.ones((1, 1))
     for _ in range(dim):
         matrix = np.kron([[1, 1], [-1, 1]], matrix)
     return matrix

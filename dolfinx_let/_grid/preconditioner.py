@@ -25,7 +25,7 @@ _ROWS, _COLUMNS = [0, 0, 1, 0, 1, 2], [0, 1, 1, 2, 2, 2]
 
 
 @cache
-def _kernels(c: int, parts: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _kernels(c: int, parts: int, single: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """Return the kernels for ``c`` components, each of one real or two complex ``parts``.
 
     They work on rows of frequencies along the last axis. ``inverse`` is ``(rows, entries, row)``.
@@ -74,7 +74,7 @@ def _kernels(c: int, parts: int) -> tuple[Callable[..., Any], Callable[..., Any]
                             A[3, k] * x[i] + A[4, k] * y[i] + A[5, k] * z[i],
                         )
 
-    return kernel(invert, c), kernel(multiply, c, parts)
+    return kernel(invert, c, single), kernel(multiply, c, parts, single)
 
 
 class FourierPreconditioner:
@@ -95,7 +95,9 @@ class FourierPreconditioner:
         single = prod(partition.shape) >= _SINGLE_FROM and boundary != "traction"
         self._precision = np.float32 if single else np.float64
         self._transform = Transform(partition, boundary, self._precision)
-        self._invert, self._multiply = _kernels(partition.padded_shape[0], 1 + self._periodic)
+        self._invert, self._multiply = _kernels(
+            partition.padded_shape[0], 1 + self._periodic, single
+        )
         self._inverse: Floats | None = None
 
     def update(self, matrix: Floats) -> None:

@@ -14,14 +14,14 @@ def memory_needed(cells: int, dim: int, composite: Composite, backend: str) -> f
     """Return the bytes that all ranks together need to solve on so many cells, roughly."""
     kinematics, laws = composite._kinematics, composite._laws
     unknowns = 1 if kinematics == CONDUCTION else dim
-    # Vectors, transforms and the preconditioner; or the mesh, the matrix and its multigrid.
-    each = 60 + 110 * unknowns if backend != "ufl" else 500 + 30 * 3**dim * unknowns**2
+    # Vectors, transforms and the preconditioner; or the mesh, the stress and the multigrid.
+    each = 25 + 70 * unknowns if backend != "ufl" else 100 * 3**dim + 270 * unknowns
     if nonlinear := [law for law in laws if not is_linear(law)]:
         m = unknowns * dim
         stored = m if kinematics == FINITE_STRAIN else dim * (dim + 1) // 2
         tangent = stored * (stored + 1) // 2 if all(map(is_symmetric, nonlinear)) else m * m
         state = max(sum(v.size for v in law.initial_state(1).values()) for law in nonlinear)
-        each += 8 * 2**dim * (tangent + m + 3 * state + 2 * m * m * (backend == "ufl"))
+        each += 8 * 2**dim * (tangent + m + 3 * state)
     return float(min(cells, 10**100)) * each
 
 

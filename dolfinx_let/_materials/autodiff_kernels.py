@@ -1,8 +1,11 @@
 """The paper's Algorithm 1 for any law, in JAX."""
 
+import os
 from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
+
+from mpi4py import MPI
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,8 @@ from jax.flatten_util import ravel_pytree
 from dolfinx_let._errors import InputError
 
 jax.config.update("jax_enable_x64", True)
+if MPI.COMM_WORLD.size > 1:
+    os.environ.setdefault("PJRT_NPROC", "1")  # The other cores belong to the other ranks.
 
 _MAX_ITERATIONS = 60
 _SHORTEST_STEP = 1e-3

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._errors import ConvergenceError
+from dolfinx_let._errors import InputError
 from dolfinx_let._solvers.cg import MAX_GROWTH, MAX_ITERATIONS, Ending, Operator, Outcome
 from dolfinx_let._solvers.garbage import watch
 from dolfinx_let._solvers.options import PREFIX, petsc_options
@@ -42,7 +42,7 @@ class Ksp:
         self, comm: MPI.Comm, size: int, options: dict[str, Any], own: dict[str, Any]
     ) -> None:
         if (unknowns := comm.allreduce(size)) > _MOST_UNKNOWNS:
-            raise ConvergenceError(
+            raise InputError(
                 f"PETSc's {options['ksp_type']} is needed, but cannot index {unknowns} unknowns. "
                 "Use a PETSc that was built with 64-bit indices"
             )

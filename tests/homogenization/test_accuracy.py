@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from dolfinx import fem, mesh
 from support import (
+    BEST,
     COMM,
     GLASS,
     RESIN,
@@ -18,7 +19,6 @@ from support import (
 
 import dolfinx_let as let
 
-BEST = {"fractions": "exact", "integration": "reduced"}
 MIDDLE = (0.5, 0.5, 0.5)
 BALL = let.Sphere(MIDDLE, 0.4)
 VOID = let.Void()

@@ -7,6 +7,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from support import (
+    BEST,
     COMM,
     GLASS,
     RESIN,
@@ -21,7 +22,6 @@ from support import (
 
 import dolfinx_let as let
 
-BEST = {"fractions": "exact", "integration": "reduced"}
 POOR, GOOD = let.Conductor(k=1), let.Conductor(k=10)
 
 
