@@ -1,6 +1,9 @@
 # The wheels put mpirun into .venv/bin. With another FEniCSx, the one on PATH is used.
 RUN := PATH="$(CURDIR)/.venv/bin:$$PATH"
 RANKS ?= 2
+# For `make bench`: a FANS executable, and more arguments of benchmarks/speed.py.
+FANS ?=
+BENCH ?=
 
 .PHONY: setup demo test lint bench clean
 
@@ -23,7 +26,7 @@ lint: setup
 	$(RUN) mypy
 
 bench: setup
-	$(RUN) python benchmarks/sphere.py
+	$(RUN) python benchmarks/speed.py --fans "$(FANS)" $(BENCH)
 	$(RUN) python benchmarks/materials.py
 	$(RUN) python benchmarks/large_input.py
 

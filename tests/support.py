@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from dolfinx import mesh
 
 import dolfinx_let as let
 
@@ -37,6 +38,21 @@ def glass_in_resin(*shapes):
 def cell_of(cells, *shapes, **options):
     """Glass shapes in a unit cube or square of resin."""
     return let.UnitCell(let.Grid(np.ones(len(cells)), cells), glass_in_resin(*shapes), **options)
+
+
+def unit_mesh(kind, n, distortion=0.0, comm=COMM, **options):
+    cell_type = mesh.CellType[kind]
+    if kind in ("quadrilateral", "triangle"):
+        domain = mesh.create_unit_square(comm, n, n, cell_type, **options)
+    else:
+        domain = mesh.create_unit_cube(comm, n, n, n, cell_type, **options)
+    x = domain.geometry.x[:, : domain.geometry.dim]
+    x += (
+        distortion
+        * np.sin(2 * np.pi * x).prod(axis=1, keepdims=True)
+        * (1, -0.6, 0.8)[: x.shape[1]]
+    )
+    return domain
 
 
 def assert_close(actual, expected, rtol):

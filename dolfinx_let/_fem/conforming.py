@@ -12,6 +12,7 @@ from dolfinx_let._arrays import Floats, count, flag
 from dolfinx_let._composite.composite import Composite
 from dolfinx_let._errors import InputError
 from dolfinx_let._fem.gmsh import gmsh_session
+from dolfinx_let._geometry.element import make_element
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._geometry.primitives import Sphere
 from dolfinx_let._geometry.shape import Shape
@@ -78,21 +79,25 @@ def _match_faces(gmsh: Any, size: Floats) -> None:
 
 
 def _unfold(gmsh: Any, size: Floats) -> None:
-    """Straighten the thin tetrahedra that curving has folded over, and their periodic images.
+    """Straighten the thin tetrahedra that curving folds over at a Gauss point, and their images.
 
     gmsh's own remedy takes minutes, and moves the nodes of opposite faces apart.
     """
     mesh = gmsh.model.mesh
     kind = mesh.getElementType("tetrahedron", 2)
-    cells, edges = mesh.getElementsByType(kind)[0], mesh.getElementEdgeNodes(kind).reshape(-1, 6, 3)
+    edges, points = (
+        mesh.getElementEdgeNodes(kind).reshape(-1, 6, 3),
+        make_element("tetrahedron").points,
+    )
     tags, coordinates, _ = mesh.getNodes()
     x = np.zeros((tags.max() + 1, 3))
     x[tags] = coordinates.reshape(-1, 3)
     middles, straight = edges[..., 2], x[edges[..., :2]].mean(axis=2)
     curved = np.linalg.norm(x[middles] - straight, axis=2) > 1e-9
-    while (suspects := np.flatnonzero(curved.any(axis=1))).size:
-        folded = suspects[mesh.getElementQualities(cells[suspects], "minDetJac") <= 0]
-        if not folded.size:
+    while True:
+        determinants = mesh.getJacobians(kind, points.ravel())[1].reshape(len(edges), -1)
+        folded = (determinants <= 0).any(axis=1) & curved.any(axis=1)
+        if not folded.any():
             return
         tree = KDTree(straight[folded][curved[folded]] % size % size, boxsize=size)
         moved = curved.copy()

@@ -47,7 +47,7 @@ class GridBackend:
         self.dim = dim = len(grid.cells)
         self.volume, self.cell_count = prod(grid.size), prod(grid.cells)
         c = 1 if composite._kinematics == CONDUCTION else dim
-        self._boundary = boundary
+        self._boundary, self._rtol = boundary, solver.rtol
         # Free faces are those of a periodic grid with one more layer of cells, left empty.
         self.partition = Partition(comm, [n + (boundary == "traction") for n in grid.cells], c)
         nodes = self.partition.ranges
@@ -118,7 +118,7 @@ class GridBackend:
         matrix = np.tensordot(stresses, unit, ((1, 2), (1, 2)))
         if self._preconditioner is None:
             self._preconditioner = FourierPreconditioner(
-                self.partition, self._element.corners, self._boundary
+                self.partition, self._element.corners, self._boundary, self._rtol
             )
         self._preconditioner.update(matrix)
 

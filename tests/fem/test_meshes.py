@@ -6,27 +6,22 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from support import COMM, GLASS, RESIN, assert_close, glass_in_resin, in_plane, layered, voigt_of
+from support import (
+    COMM,
+    GLASS,
+    RESIN,
+    assert_close,
+    glass_in_resin,
+    in_plane,
+    layered,
+    unit_mesh,
+    voigt_of,
+)
 
 import dolfinx_let as let
 
 CELL_TYPES = ["quadrilateral", "triangle", "hexahedron", "tetrahedron"]
 every_cell_type = pytest.mark.parametrize("kind", CELL_TYPES)
-
-
-def unit_mesh(kind, n, distortion=0.0, comm=COMM, **options):
-    cell_type = mesh.CellType[kind]
-    if kind in CELL_TYPES[:2]:
-        domain = mesh.create_unit_square(comm, n, n, cell_type, **options)
-    else:
-        domain = mesh.create_unit_cube(comm, n, n, n, cell_type, **options)
-    x = domain.geometry.x[:, : domain.geometry.dim]
-    x += (
-        distortion
-        * np.sin(2 * np.pi * x).prod(axis=1, keepdims=True)
-        * (1, -0.6, 0.8)[: x.shape[1]]
-    )
-    return domain
 
 
 def field_on(domain, composite, **options):
@@ -159,3 +154,9 @@ def test_a_shape_outside_a_body_gives_a_warning_and_does_not_wrap():
     with pytest.warns(UserWarning, match="misses shape 1"):
         field = field_on(unit_mesh("triangle", 4), glass_in_resin(let.Sphere((3.5, 0.5), 0.3)))
     assert field.fractions[GLASS] == 0
+
+
+def test_a_coarse_second_order_mesh_of_close_spheres_has_no_folded_cell():
+    pair = glass_in_resin(let.Spheres([(0.26, 0.5, 0.5), (0.74, 0.5, 0.5)], 0.235))
+    cell = let.UnitCell(*let.conforming_mesh(let.Grid((1, 1, 1), 6), pair, degree=2))
+    assert cell.fractions[GLASS] == pytest.approx(8 / 3 * np.pi * 0.235**3, rel=0.03)

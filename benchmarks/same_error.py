@@ -1,0 +1,135 @@
+"""The time to reach a given accuracy. Each function yields lines of a table, and draws a plot."""
+
+import json
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from bench import Bench, Row, against
+from matplotlib.figure import Figure
+from measure import Run, ours, process
+from routes import ROUTES
+from sphere import E100, Job, young_modulus
+
+_BEST = "LET, exact and reduced"
+_SCRIPT = Path(__file__).with_name("routes.py")
+
+
+class Point(NamedTuple):
+    """One route on cells of the size 1/n. ``job`` runs it again."""
+
+    route: str
+    n: int
+    time: float
+    error: float
+    job: Callable[[], Run]
+
+
+def _sweep(route: str, jobs: dict[int, Callable[[], Run]], error: Callable) -> list[Point]:
+    """Run each job once. The first runs twice, to fill the caches."""
+    points = []
+    next(iter(jobs.values()))()
+    for n, job in jobs.items():
+        run = job()
+        points.append(Point(route, n, run.time, error(run.answer), job))
+        print(f"  {route}, {n}: {run.time:.2f} s, error {points[-1].error:.3%}", file=sys.stderr)
+    return points
+
+
+def _scripted(geometry: str, route: str, sizes: list[int], error: Callable) -> list[Point]:
+    jobs = {n: partial(process, sys.executable, _SCRIPT, geometry, route, n) for n in sizes}
+    return _sweep(route, jobs, lambda printed: error(np.array(json.loads(printed))))
+
+
+def _cheapest(curves: list[list[Point]], tolerance: float) -> Point | None:
+    """Return the fastest point that is within the tolerance, as are all finer ones of its route."""
+    good = [p for c in curves for k, p in enumerate(c) if all(q.error <= tolerance for q in c[k:])]
+    return min(good, key=lambda point: point.time, default=None)
+
+
+def _race(
+    bench: Bench, name: str, tolerance: float, own: list, others: list, target: str = ""
+) -> Iterator[Row]:
+    if not others:
+        return
+    sides = [_cheapest(curves, tolerance) for curves in (own, others)]
+    # A side that never gets there is shown by its most accurate run.
+    points = [
+        side or min((p for curve in curves for p in curve), key=lambda p: p.error)
+        for side, curves in zip(sides, (own, others), strict=True)
+    ]
+    times = [point.time for point in points]
+    if all(sides):
+        times = [r.time for r in bench.compare(name, {p.route: p.job for p in points}).values()]
+    ways = " against ".join(
+        f"{p.route} ({p.n}, {100 * p.error:.2f} %{'' if side else ': not reached'})"
+        for p, side in zip(points, sides, strict=True)
+    )
+    yield against(f"{name} to {100 * tolerance:g} %: {ways}", *times, target)
+
+
+def _draw(curves: list[list[Point]], title: str, path: Path) -> None:
+    figure = Figure((6.4, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for curve in curves:
+        route = curve[0].route
+        marker = {"LET": "o", "FAN": "s", "gms": "^"}[route[:3]]
+        color = f"C{[*ROUTES, 'FANS, HEX8', 'FANS, HEX8R', 'FANS, BBAR'].index(route)}"
+        times, errors = zip(*((p.time, 100 * p.error) for p in curve), strict=True)
+        axes.loglog(times, errors, marker=marker, markersize=4, color=color, label=route)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("")
+    axes.set(xlabel="time of the whole process in s", ylabel="error in %", title=title)
+    axes.grid(which="both", alpha=0.25)
+    figure.legend(loc="outside right center", frameon=False, fontsize="small")
+    figure.savefig(path, dpi=110)
+
+
+def sphere(bench: Bench) -> Iterator[Row]:
+    """E₁₀₀ of the paper's sphere."""
+
+    def error(modulus: float) -> float:
+        return abs(modulus / E100 - 1)
+
+    def from_result(result: dict) -> float:
+        return error(young_modulus(result["steps"][0]["stress"]))
+
+    own, peer = [], []
+    for route, sizes in {_BEST: [16, 20, 24, 32, 48, 64], "LET": [16, 32, 64, 128]}.items():
+        jobs = {n: partial(ours, Job(n).case(**ROUTES[route]), bench.folder) for n in sizes}
+        own.append(_sweep(route, jobs, from_result))
+    elements = {"HEX8": [], "BBAR": [], "HEX8R": [96, 112, 120, 256]} if bench.fans else {}
+    for element, more in elements.items():
+        jobs = {n: bench.fans_job(Job(n), element)["FANS"] for n in sorted([32, 64, 128, *more])}
+        peer.append(_sweep(f"FANS, {element}", jobs, lambda stress: error(young_modulus(stress))))
+    meshes = {"gmsh, first order": [12, 24, 36], "gmsh, second order": [4, 6, 8, 12]}
+    meshed = [_scripted("sphere", route, sizes, error) for route, sizes in meshes.items()]
+    _draw(own + peer + meshed, "E₁₀₀ of one sphere", bench.output / "time_sphere.png")
+    for tolerance, target in ((3e-3, "≤ 0.2"), (1e-3, "")):
+        yield from _race(bench, "E₁₀₀", tolerance, own, peer, target)
+        yield from _race(bench, "E₁₀₀", tolerance, own, meshed)
+
+
+def pack(bench: Bench) -> Iterator[Row]:
+    """The stiffness of fifty spheres, against that of a fine second-order mesh."""
+    fine = process(sys.executable, _SCRIPT, "pack", "gmsh, second order", 30)
+    reference = np.array(json.loads(fine.answer))
+
+    def error(stiffness: np.ndarray) -> float:
+        return np.abs(stiffness - reference).max() / reference.max()
+
+    sizes = {
+        "LET": [24, 48, 96],
+        "LET, reduced": [20, 24, 28, 32, 48, 64],
+        _BEST: [24, 32, 48, 56, 64, 96],
+        "gmsh, first order": [16, 24, 32],
+        "gmsh, second order": [10, 12, 14, 16, 20],
+    }
+    curves = [_scripted("pack", route, sizes[route], error) for route in ROUTES]
+    _draw(curves, "The stiffness of fifty spheres", bench.output / "time_pack.png")
+    yield from _race(bench, "Fifty spheres", 5e-3, curves[:3], curves[3:], "≤ 0.2")
+    yield from _race(bench, "Fifty spheres", 5e-3, curves[2:3], curves[3:])

@@ -1,0 +1,151 @@
+"""Time and memory on a given grid. Each function yields lines of a table."""
+
+import logging
+import re
+import sys
+import time
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from bench import Bench, Row, against
+from measure import Run, ours, process, seconds
+from scipy import fft
+from sphere import LOADS, MATRIX, RTOL, SPHERE, Job
+
+_IMPORTS = "from mpi4py import MPI; import dolfinx, numba"
+
+
+def _stress(run: Run) -> np.ndarray:
+    return np.array(run.answer["steps"][-1]["stress"])
+
+
+def _require_close(a: np.ndarray, b: np.ndarray, share: float) -> None:
+    if np.abs(a - b).max() > share * np.abs(b).max():
+        raise RuntimeError(f"two runs solved different problems: {a} and {b}")
+
+
+def _sphere(bench: Bench, job: Job, name: str, **variants: dict) -> dict[str, Run]:
+    """Run a job as it is, in FANS, and with each variant's ``ranks`` and ``method``."""
+    jobs = {}
+    for key, options in ({"ours": {}} | variants).items():
+        case = job.case(method=options.get("method", "let"))
+        jobs[key] = partial(ours, case, bench.folder, options.get("ranks", 1))
+    ours(Job(16, job.law).case(), bench.folder)
+    runs = bench.compare(name, jobs | bench.fans_job(job))
+    if "FANS" in runs:
+        # ELA is FANS's own discrete problem. LET differs from it by the error of the voxels.
+        twin, share = ("ELA", 1e-5) if "ELA" in runs else ("ours", 0.03)
+        _require_close(_stress(runs[twin]), runs["FANS"].answer, share)
+    return runs
+
+
+def _two_ranks(name: str, one: Run, two: Run) -> Iterator[Row]:
+    _require_close(_stress(two), _stress(one), 1e-5)
+    yield against(f"{name}: one rank against two", one.time, two.time, "≥ 1.7")
+    alone, shared = (run.answer["timings"]["solve"] for run in (one, two))
+    yield against("The same, the solve alone", alone, shared)
+
+
+def linear(bench: Bench) -> Iterator[Row]:
+    """One load at 128³, and LET against ELA at 64³."""
+    runs = _sphere(bench, Job(128), "linear 128³", two={"ranks": 2})
+    own, peer = runs["ours"], runs.get("FANS")
+    if peer:
+        yield against("Linear, 128³, against FANS", own.time, peer.time, "≤ 0.7")
+        yield against("Its memory", own.memory / 1e6, peer.memory / 1e6, unit="MB")
+    above = (own.memory - process(sys.executable, "-c", "import dolfinx_let").memory) / 128**3
+    yield Row("Its bytes a cell above the bare import", "", "", f"{above:.0f}", "≤ 350")
+    values, axes = np.random.default_rng(0).random((3, 128, 128, 128)), (1, 2, 3)
+    pair = seconds(lambda: fft.irfftn(fft.rfftn(values, axes=axes), axes=axes), 9)
+    yield against("Its time against an FFT pair", own.time, pair)
+    yield from _two_ranks("Linear, 128³", own, runs["two"])
+    runs = _sphere(bench, Job(64), "linear 64³", ELA={"method": "ela"})
+    if "FANS" in runs:
+        yield against("Linear, 64³, against FANS", runs["ours"].time, runs["FANS"].time)
+    yield against("Linear, 64³: LET against ELA", runs["ours"].time, runs["ELA"].time, "≤ 1.3")
+
+
+def _against_fans(name: str, runs: dict[str, Run]) -> Iterator[Row]:
+    if "FANS" in runs:
+        own, peer = runs["ours"], runs["FANS"]
+        yield against(f"{name}, against FANS", own.time, peer.time, "≤ 0.5")
+        yield against("Its memory", own.memory / 1e6, peer.memory / 1e6, unit="MB")
+
+
+def hyperelastic(bench: Bench) -> Iterator[Row]:
+    """Five steps of shear."""
+    for n in (32, 64):
+        name = f"Neo-Hookean, {n}³"
+        yield from _against_fans(name, _sphere(bench, Job(n, "neo-hookean"), name))
+
+
+def plastic(bench: Bench) -> Iterator[Row]:
+    """Ten steps of shear."""
+    name = "J2, 64³"
+    runs = _sphere(bench, Job(64, "j2"), name, ELA={"method": "ela"}, two={"ranks": 2})
+    yield from _against_fans(name, runs)
+    yield against(f"{name}: LET against ELA", runs["ours"].time, runs["ELA"].time, "≤ 1.5")
+    yield from _two_ranks(name, runs["ours"], runs["two"])
+
+
+def general(bench: Bench) -> Iterator[Row]:
+    """The general back end against plain UFL."""
+    script = Path(__file__).with_name("plain_ufl.py")
+    ours(Job(24).case("ufl"), bench.folder)
+    process(sys.executable, script, 4)
+    jobs = {
+        "ours": partial(ours, Job(64).case("ufl"), bench.folder),
+        "plain": partial(process, sys.executable, script, 64),
+    }
+    own, plain = bench.compare("general back end", jobs).values()
+    _require_close(_stress(own)[0, 0], np.float64(plain.answer), 1e-5)
+    yield against("General back end, 64³, against plain UFL", own.time, plain.time, "≤ 0.6")
+    yield against("Its memory", own.memory / 1e6, plain.memory / 1e6, "≤ 0.3", "MB")
+
+
+def start(bench: Bench) -> Iterator[Row]:
+    """A case of 4³ cells, warm, and with nothing compiled."""
+    jobs = {
+        "ours": partial(ours, Job(4).case(), bench.folder),
+        "imports": partial(process, sys.executable, "-c", _IMPORTS),
+    }
+    own, imports = bench.compare("start-up", jobs, times=7).values()
+    yield against(
+        "A tiny case against importing DOLFINx and Numba", own.time, imports.time, "≤ 1.2"
+    )
+    for law in LOADS:
+        cold = ours(Job(4, law).case(), bench.folder, NUMBA_CACHE_DIR=str(bench.folder / law))
+        yield against(f"The same, cold, {law}", cold.time, imports.time)
+
+
+class _Iterations(logging.Handler):
+    count = 0
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.count += sum(map(int, re.findall(r"solver: (\d+) iterations", record.getMessage())))
+
+
+def scaling(bench: Bench) -> Iterator[Row]:
+    """Cutting and one load from 32³ to 256³. They run in this process, to leave out the start."""
+    import dolfinx_let as let
+
+    ball = let.Sphere((0.5, 0.5, 0.5), 0.4)
+    composite = let.Composite(let.LinearElastic(**MATRIX), [(ball, let.LinearElastic(**SPHERE))])
+    log = logging.getLogger("dolfinx_let")
+    log.setLevel(logging.DEBUG)
+
+    def solve(n: int) -> Run:
+        log.addHandler(iterations := _Iterations())
+        begin = time.perf_counter()
+        let.UnitCell(let.Grid((1, 1, 1), n), composite, rtol=RTOL).load(strain={"xx": 0.01})
+        log.removeHandler(iterations)
+        return Run(time.perf_counter() - begin, 0, iterations.count)
+
+    solve(16)
+    runs = bench.compare("scaling", {n: partial(solve, n) for n in (32, 64, 128, 256)})
+    costs = {n: 1e6 * run.time / n**3 for n, run in runs.items()}
+    for n, cost in costs.items():
+        name = f"{n}³, in {runs[n].answer} iterations: time a cell against the least"
+        yield against(name, cost, min(costs.values()), "≤ 1.5", "µs")

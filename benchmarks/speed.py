@@ -1,0 +1,48 @@
+"""Time and memory beside FANS, plain UFL and conforming meshes. Prints a table."""
+
+import argparse
+import shutil
+import tempfile
+from pathlib import Path
+
+import same_error
+import same_grid
+from bench import Bench
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        same_grid.start,
+        same_grid.linear,
+        same_grid.hyperelastic,
+        same_grid.plastic,
+        same_grid.general,
+        same_error.sphere,
+        same_error.pack,
+        same_grid.scaling,
+    )
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--fans", default="", metavar="PATH", help="a FANS 0.6 executable")
+parser.add_argument(
+    "--only", nargs="+", choices=PARTS, default=list(PARTS), help="the parts to run"
+)
+parser.add_argument("--repeats", type=int, default=3, help="the runs that each median is taken of")
+parser.add_argument("--output", type=Path, default=Path("output/bench"), help="where the plots go")
+arguments = parser.parse_args()
+fans = shutil.which(Path(arguments.fans).expanduser()) if arguments.fans else None
+if arguments.fans and not fans:
+    parser.error(f"{arguments.fans} is not an executable")
+if arguments.repeats < 1:
+    parser.error("--repeats must be at least 1")
+if not fans:
+    print("No FANS executable was given, so its lines are left out. Use: make bench FANS=PATH\n")
+
+arguments.output.mkdir(parents=True, exist_ok=True)
+print("| Work | Ours | The other | Ratio | Aim |\n|---|---|---|---|---|", flush=True)
+with tempfile.TemporaryDirectory() as folder:
+    bench = Bench(fans and Path(fans).resolve(), arguments.repeats, Path(folder), arguments.output)
+    for name in arguments.only:
+        for row in PARTS[name](bench):
+            print(f"| {' | '.join(row)} |", flush=True)

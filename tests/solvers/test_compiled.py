@@ -1,0 +1,33 @@
+"""Compiled kernels and threads."""
+
+import pytest
+from support import COMM, python, write
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import dolfinx_let as let
+from dolfinx_let import _parallel
+
+
+@pytest.mark.serial
+def test_a_kernel_is_compiled_again_when_a_helper_in_another_file_changes(folder):
+    main = "from dolfinx_let._compiled import kernel\nfrom part import value\n"
+    write(folder / "main.py", main + "@kernel\ndef twice(): return 2 * value()\nprint(twice())")
+    for number in (3, 40):
+        part = f"from dolfinx_let._compiled import helper\n@helper\ndef value(): return {number}"
+        write(folder / "part.py", part)
+        assert python("main.py", cwd=folder).stdout == f"{2 * number}\n"
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="one rank may use all cores to cut")
+def test_ranks_keep_to_one_thread_while_they_cut():
+    seen = set()
+
+    def level_set(x):
+        seen.update(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        return x[0] - 0.4
+
+    _parallel._thread_pools.cache_clear()  # Earlier tests may have loaded more libraries.
+    resin, glass = let.LinearElastic(E=1, nu=0.2), let.LinearElastic(E=9, nu=0.2)
+    with threadpool_limits(2, "blas"):
+        let.UnitCell(let.Grid((1, 1), 8), let.Composite(resin, [(let.LevelSet(level_set), glass)]))
+    assert seen == {1}
