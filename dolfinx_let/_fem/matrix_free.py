@@ -82,8 +82,10 @@ class MatrixFreeSystem(FormResidual):
             return
         rows = rows_of(self._k)[:, 0]
         for block, part in points.parts():
-            tangent = block.tangents.matrices(part).mean(axis=1).reshape(-1, c, dim, c, dim)
-            k = _positive(np.einsum("nijil->njl", tangent) / c)
+            tangent = block.tangents.matrices(part).mean(axis=1)
+            if points.layout.fbar:  # The bulk modulus is there.
+                tangent += block.tangents.coupling(part).center
+            k = _positive(np.einsum("nijil->njl", tangent.reshape(-1, c, dim, c, dim)) / c)
             rows[block.cells[part]] = k.reshape(len(k), -1)
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._form, self._scalar_bcs, diag=0.0)

@@ -20,10 +20,14 @@ from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._grid.forces import CellForces
 from dolfinx_let._grid.partition import Partition
 from dolfinx_let._grid.preconditioner import FourierPreconditioner
-from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, SMALL_STRAIN
+from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, SMALL_STRAIN, is_symmetric
+from dolfinx_let._materials.void import RESIDUAL_STIFFNESS
 from dolfinx_let._parallel import collective, total
 from dolfinx_let._solvers.newton import Residual
 from dolfinx_let._solvers.options import SolverOptions
+
+# From this many cells on, the transforms take long enough to be worth doing in single precision.
+_SINGLE_FROM = 4096
 
 
 class GridBackend:
@@ -47,7 +51,7 @@ class GridBackend:
         self.dim = dim = len(grid.cells)
         self.volume, self.cell_count = prod(grid.size), prod(grid.cells)
         c = 1 if composite._kinematics == CONDUCTION else dim
-        self._boundary, self._rtol = boundary, solver.rtol
+        self._boundary, self._solver = boundary, solver
         # Free faces are those of a periodic grid with one more layer of cells, left empty.
         self.partition = Partition(comm, [n + (boundary == "traction") for n in grid.cells], c)
         nodes = self.partition.ranges
@@ -116,11 +120,31 @@ class GridBackend:
             unit = FBar(replace(layout, kinematics=SMALL_STRAIN), unit, shares).gradient
         stresses = weights[..., None] * unit @ (mean + mean.T) / 2
         matrix = np.tensordot(stresses, unit, ((1, 2), (1, 2)))
-        if self._preconditioner is None:
+        single = self._single_will_do(mean)
+        if self._preconditioner is None or (self._preconditioner.single and not single):
             self._preconditioner = FourierPreconditioner(
-                self.partition, self._element.corners, self._boundary, self._rtol
+                self.partition, self._element.corners, self._boundary, single
             )
         self._preconditioner.update(matrix)
+
+    def _single_will_do(self, mean: Floats) -> bool:
+        """Return whether the preconditioner may work in single precision.
+
+        That costs no accuracy, since the residual stays in double precision. But it slows or stops
+        the convergence where a pore's own stiffness counts, in a nearly incompressible medium, and
+        in the Krylov methods that are not our conjugate gradients.
+        """
+        composite, solver, dim = self.points.composite, self._solver, self.dim
+        modes = dim if composite._kinematics == CONDUCTION else dim * (dim + 1) // 2
+        moduli = np.linalg.eigvalsh(mean + mean.T)[-modes:]
+        return bool(
+            self.cell_count >= _SINGLE_FROM
+            and self._boundary != "traction"
+            and solver.rtol > RESIDUAL_STIFFNESS
+            and moduli[0] > 1e-4 * moduli[-1]
+            and all(map(is_symmetric, composite._laws))
+            and "ksp_type" not in solver.for_petsc(krylov=True)
+        )
 
     def multiply(self, du: Floats, out: Floats) -> None:
         """Apply the tangent stiffness."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache
-from math import prod
 from typing import Any
 
 from mpi4py import MPI
@@ -13,12 +12,7 @@ from dolfinx_let._arrays import Floats
 from dolfinx_let._compiled import kernel
 from dolfinx_let._grid.partition import Partition
 from dolfinx_let._grid.transform import Transform
-from dolfinx_let._materials.void import RESIDUAL_STIFFNESS
 from dolfinx_let._parallel import total
-
-# From this many nodes on, the transforms take long enough to be worth doing in single precision.
-# That can only slow the convergence, since the residual is kept in double precision.
-_SINGLE_FROM = 4096
 
 # The entries that are kept of a symmetric 3×3 matrix. The first three make a 2×2 one.
 _ROWS, _COLUMNS = [0, 0, 1, 0, 1, 2], [0, 1, 1, 2, 2, 2]
@@ -88,15 +82,12 @@ class FourierPreconditioner:
         partition: The grid's nodes.
         corners: The offsets of a cell's corners, ``(corners, dim)``.
         boundary: What holds on the faces.
-        rtol: The tolerance that will be solved to.
+        single: Whether to work in single precision.
     """
 
-    def __init__(self, partition: Partition, corners: Floats, boundary: str, rtol: float) -> None:
+    def __init__(self, partition: Partition, corners: Floats, boundary: str, single: bool) -> None:
         self._partition, self._corners, self._periodic = partition, corners, boundary == "periodic"
-        # It slows it badly where a pore's own stiffness counts: under a traction, or a tight rtol.
-        delicate = boundary == "traction" or rtol <= RESIDUAL_STIFFNESS
-        single = prod(partition.shape) >= _SINGLE_FROM and not delicate
-        self._precision = np.float32 if single else np.float64
+        self.single, self._precision = single, np.float32 if single else np.float64
         self._transform = Transform(partition, boundary, self._precision)
         self._invert, self._multiply = _kernels(
             partition.padded_shape[0], 1 + self._periodic, single

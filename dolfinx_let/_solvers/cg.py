@@ -85,4 +85,4 @@ def conjugate_gradients(
         _lessen(r, length := rz / curvature, work)
         norm = np.sqrt(dot(r, r))
     _turn(x, length, direction, 0.0, work)
-    return Outcome(x, k, Ending.CONVERGED if norm <= rtol * first else ending)
+    return Outcome(x, k, Ending.CONVERGED if norm <= rtol * first < np.inf else ending)

@@ -7,7 +7,7 @@ import pytest
 from support import COMM, GLASS, RESIN, assert_close, cell_of, random_stiffness
 
 import dolfinx_let as let
-from dolfinx_let._grid import preconditioner
+from dolfinx_let._grid import backend
 from dolfinx_let._solvers import ksp
 
 BALL = let.Sphere((0.5, 0.5, 0.5), 0.4)
@@ -30,9 +30,9 @@ def test_anisotropic_voxels_in_runs_of_any_length_match_the_general_back_end(cel
         for k in range(3)
     }
     stresses = []
-    for backend in ("grid", "ufl"):
+    for name in ("grid", "ufl"):
         composite = let.Composite.from_labels(image, materials)
-        cell = let.UnitCell(image.grid(), composite, boundary=boundary, backend=backend, rtol=1e-11)
+        cell = let.UnitCell(image.grid(), composite, boundary=boundary, backend=name, rtol=1e-11)
         [step] = cell.load(strain=LOAD)
         assert step.iterations == 1  # So the product agrees with the residual.
         fields = cell.fields(gather=True)
@@ -45,7 +45,7 @@ def test_anisotropic_voxels_in_runs_of_any_length_match_the_general_back_end(cel
 def test_single_precision_costs_no_accuracy_and_few_iterations(inclusion, boundary, monkeypatch):
     found = []
     for least, precision in ((1, np.float32), (np.inf, np.float64)):
-        monkeypatch.setattr(preconditioner, "_SINGLE_FROM", least)
+        monkeypatch.setattr(backend, "_SINGLE_FROM", least)
         composite = let.Composite(RESIN, [(BALL, inclusion)])
         cell = let.UnitCell(let.Grid((1, 1, 1), 12), composite, boundary=boundary, rtol=1e-9)
         found.append(solved(cell))
@@ -55,10 +55,23 @@ def test_single_precision_costs_no_accuracy_and_few_iterations(inclusion, bounda
     assert more <= 1.1 * fewer
 
 
-def test_a_tolerance_that_feels_the_pores_gets_double_precision():
-    cell = cell_of((16, 16, 16), BALL, rtol=1e-12)
-    solved(cell)
-    assert cell._backend._preconditioner._inverse.dtype == np.float64
+@pytest.mark.parametrize(
+    ("matrix", "inclusion", "options"),
+    [
+        (RESIN, let.Void(), {"rtol": 1e-12}),
+        (*(let.LinearElastic(E=E, nu=0.49999999) for E in (1, 10)), {"fbar": True}),
+        (RESIN, GLASS, {"petsc_options": {"ksp_type": "gmres"}}),
+    ],
+    ids=["pores that count", "incompressible", "gmres"],
+)
+def test_delicate_problems_take_no_more_iterations_on_a_large_grid(
+    matrix, inclusion, options, monkeypatch
+):
+    found, composite = [], let.Composite(matrix, [(let.Sphere((0.5, 0.5), 0.3), inclusion)])
+    for least in (1, np.inf):
+        monkeypatch.setattr(backend, "_SINGLE_FROM", least)
+        found.append(solved(let.UnitCell(let.Grid((1, 1), 32), composite, **options))[1])
+    assert found[0] == found[1]
 
 
 @pytest.mark.parametrize(("length", "modulus"), [(1e-15, 1e-20), (1e12, 1e25)])
