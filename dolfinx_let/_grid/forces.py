@@ -31,6 +31,7 @@ class CellForces:
         self, cells: tuple[int, ...], padded: tuple[int, ...], element: Element, spacing: Floats
     ) -> None:
         self._cells, self._padded, dim, c = cells, padded, len(cells), padded[0]
+        # A rank with no cells has no second corner, hence the clipping.
         corners = np.ravel_multi_index(tuple(element.corners.T.astype(int)), padded[1:], "clip")
         self._offsets = MARGIN + np.add.outer(corners, prod(padded[1:]) * np.arange(c))
         self._kernels = cell_kernels(dim, c)
@@ -92,6 +93,7 @@ class CellForces:
                 integral += self._add_materials(block, u, shift, f, totals)
         if linearized:
             integral[layout.active] = (totals[1].sum(axis=-1).T @ self._ramp).ravel()
+        # The modes are orthogonal, and each has this squared length.
         return integral, len(shift) * totals[2].sum()
 
     def _add_linearized(
