@@ -1,6 +1,6 @@
 """The unit cell's equations on any mesh of a box, assembled from UFL."""
 
-from functools import partial
+from functools import cached_property, partial
 from math import prod
 from typing import Any
 
@@ -21,6 +21,7 @@ from dolfinx_let._fem.periodic import periodic_space
 from dolfinx_let._fem.system import FormSystem
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._materials.protocol import CONDUCTION
+from dolfinx_let._parallel import total
 from dolfinx_let._solvers.matrix import is_small
 from dolfinx_let._solvers.newton import Residual
 from dolfinx_let._solvers.options import SolverOptions, has_outside_options
@@ -113,6 +114,15 @@ class MeshBackend:
         """Return the nodal forces of a uniform stress."""
         self._field._stress_rows[:] = stress
         return self._system._assemble()
+
+    def moments(self, forces: Floats) -> Floats:
+        """Return Σ f ⊗ x over all nodes, flat, if the space is not periodic."""
+        nodal = forces.reshape(-1, self._plain.dofmap.index_map_bs)
+        return total(self.comm, (nodal.T @ self._positions[: len(nodal)]).ravel())
+
+    @cached_property
+    def _positions(self) -> Floats:
+        return self._plain.tabulate_dof_coordinates()[:, : self.dim] - bounding_box(self.mesh)[0]
 
     def locate(self, u: Floats, H: Floats) -> None:
         """Choose the field that ``sample``, ``piece`` and ``displacement`` read."""

@@ -108,6 +108,14 @@ class GridBackend:
         self._fold(forces)
         return forces
 
+    def moments(self, forces: Floats) -> Floats:
+        """Return Σ f ⊗ x over all nodes, flat."""
+        nodal, columns = self.partition.own(forces), []
+        for axis, nodes in enumerate(self.partition.ranges):
+            across = tuple(other + 1 for other in range(self.dim) if other != axis)
+            columns.append(nodal.sum(axis=across) @ (np.array(nodes) * self.grid.spacing[axis]))
+        return total(self.comm, np.transpose(columns).ravel())
+
     def linearize(self) -> None:
         """Take the mean tangent as the preconditioner's medium, as long as that is stable."""
         if self._preconditioner is not None and self.points.linear:

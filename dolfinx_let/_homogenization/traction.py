@@ -48,6 +48,14 @@ class UniformTraction:
         """Apply the tangent stiffness."""
         self.respond(du, np.zeros(self._faces.shape[0]), out)
 
+    def balance(self, r: Floats) -> None:
+        """Remove the net force, and the forces that would work on a uniform gradient.
+
+        They are round-off, but nothing resists them.
+        """
+        self._backend.balance(r)
+        r -= self._backend.moments(r) / self._backend.volume @ self._faces
+
     def locate(self, u: Floats, H: Floats) -> None:
         """Choose the field that is sampled."""
         self._backend.locate(u, self._offset(u, H))

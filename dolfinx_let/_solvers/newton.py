@@ -107,6 +107,7 @@ class Newton:
         self, system: System, x: Floats, lift: Lift | None, scale: float
     ) -> tuple[Floats, list[float]]:
         rtol, residual = self._options.rtol, system.residual(x)
+        magnitude, limit, reach = 10 * residual.magnitude, self._options.max_iterations, 0.0
         # A tangent step has no residual in a body that is uniform until it yields, so the one
         # after it counts as a first residual too.
         norms, lifted_first = [], lift is not None
@@ -117,7 +118,6 @@ class Newton:
             norms.append(self._norm(lifted))
             x = x + self._krylov.solve(system, lifted, rtol / 2 if system.linear else 1e-4)[0]
             residual = system.residual(x)
-        magnitude, limit, reach = 10 * residual.magnitude, self._options.max_iterations, 0.0
         while True:
             norms.append(norm := self._norm(residual.values))
             if not np.isfinite(norm):

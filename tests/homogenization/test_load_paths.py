@@ -3,6 +3,7 @@ import pytest
 from support import GLASS, RESIN, Cubic, assert_close, both_backends, cell_of, integral
 
 import dolfinx_let as let
+from dolfinx_let._solvers.krylov import Krylov
 
 DISC = let.Sphere((0.87, 1.21), 0.6)
 RUBBER, CORD = let.NeoHookean(E=1, nu=0.45), let.NeoHookean(E=100, nu=0.45)
@@ -308,3 +309,28 @@ def test_round_off_at_a_runaway_strain_never_passes_for_the_stress(stress):
     with pytest.raises(let.ConvergenceError):
         cell.load(stress={"xy": stress})
     assert cell.time * stress == pytest.approx(3**-0.5, abs=stress / 256)
+
+
+@both_backends
+def test_tractions_on_a_cell_that_is_uniform_until_it_yields_leave_no_drift(backend, caplog):
+    hard, soft = (let.FiniteJ2(E=7e4, nu=0.25, yield_stress=y, hardening=2000) for y in (120, 70))
+    composite = let.Composite(hard, [(let.Sphere((0.87, 1.21), 0.6), soft)])
+    cell = let.UnitCell(let.Grid((2, 2), 6), composite, boundary="traction", backend=backend)
+    with caplog.at_level("DEBUG", "dolfinx_let"):
+        [step] = cell.load(F={"xy": 0.002}, P={"yy": 0})
+    assert "iterations, converged" in caplog.text
+    assert "not converged" not in caplog.text
+    assert abs(step.P[1, 1]) < 1e-6 * step.P[0, 1]
+    assert np.abs(cell.displacement()).max() < 0.01
+
+
+def test_a_first_step_that_runs_away_does_not_pass_as_converged(monkeypatch):
+    solve = Krylov.solve
+
+    def astray(*arguments, **options):
+        return solve(*arguments, **options)[0] + 1e13, None
+
+    monkeypatch.setattr(Krylov, "solve", astray)
+    composite = let.Composite(Cubic(RESIN, 1), [(let.Sphere((0.5, 0.5), 0.3), GLASS)])
+    with pytest.raises(let.ConvergenceError, match="without bound"):
+        let.UnitCell(let.Grid((1, 1), 4), composite, backend="ufl").load(strain={"xx": 0.01})
