@@ -3,8 +3,10 @@
 import logging
 import re
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -26,14 +28,14 @@ def _require_close(a: np.ndarray, b: np.ndarray, share: float) -> None:
         raise RuntimeError(f"two runs solved different problems: {a} and {b}")
 
 
-def _sphere(bench: Bench, job: Job, name: str, **variants: dict) -> dict[str, Run]:
+def _sphere(bench: Bench, job: Job, name: str, times: int = 1, **variants: dict) -> dict[str, Run]:
     """Run a job as it is, in FANS, and with each variant's ``ranks`` and ``method``."""
     jobs = {}
     for key, options in ({"ours": {}} | variants).items():
         case = job.case(method=options.get("method", "let"))
         jobs[key] = partial(ours, case, bench.folder, options.get("ranks", 1))
     ours(Job(16, job.law).case(), bench.folder)
-    runs = bench.compare(name, jobs | bench.fans_job(job))
+    runs = bench.compare(name, jobs | bench.fans_job(job), times)
     if "FANS" in runs:
         # ELA is FANS's own discrete problem. LET differs from it by the error of the voxels.
         twin, share = ("ELA", 1e-5) if "ELA" in runs else ("ours", 0.03)
@@ -46,6 +48,13 @@ def _two_ranks(name: str, one: Run, two: Run) -> Iterator[Row]:
     yield against(f"{name}: one rank against two", one.time, two.time, "≥ 1.7")
     alone, shared = (run.answer["timings"]["solve"] for run in (one, two))
     yield against("The same, the solve alone", alone, shared)
+
+
+def _at_once(bench: Bench, copies: int) -> Run:
+    """Return the slowest of some separate runs of the linear job at 128³."""
+    folders = [Path(tempfile.mkdtemp(dir=bench.folder)) for _ in range(copies)]
+    with ThreadPoolExecutor() as pool:
+        return max(pool.map(partial(ours, Job(128).case()), folders), key=lambda run: run.time)
 
 
 def linear(bench: Bench) -> Iterator[Row]:
@@ -61,7 +70,12 @@ def linear(bench: Bench) -> Iterator[Row]:
     pair = seconds(lambda: fft.irfftn(fft.rfftn(values, axes=axes), axes=axes), 9)
     yield against("Its time against an FFT pair", own.time, pair)
     yield from _two_ranks("Linear, 128³", own, runs["two"])
-    runs = _sphere(bench, Job(64), "linear 64³", ELA={"method": "ela"})
+    jobs = {copies: partial(_at_once, bench, copies) for copies in (1, 2)}
+    alone, both = bench.compare("copies at once", jobs).values()
+    yield against(
+        "What two cores give: two runs in turn against at once", 2 * alone.time, both.time
+    )
+    runs = _sphere(bench, Job(64), "linear 64³", 3, ELA={"method": "ela"})
     if "FANS" in runs:
         yield against("Linear, 64³, against FANS", runs["ours"].time, runs["FANS"].time)
     yield against("Linear, 64³: LET against ELA", runs["ours"].time, runs["ELA"].time, "≤ 1.3")

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 from numba import njit
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from dolfinx_let._arrays import Floats
 
@@ -19,6 +21,17 @@ helper = njit(**_OPTIONS, forceinline=True, _nrt=False)
 
 # Loops that unroll only with their caller's constants must be copied in before LLVM sees them.
 inlined = njit(inline="always")
+
+
+class _Cache(FunctionCache):
+    """Numba's cache, which would load all of the compiler just to read a kernel."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except (AttributeError, OSError):
+            return super().load_overload(signature, context)
 
 
 @cache
@@ -45,7 +58,9 @@ def kernel(
     # the constants: processes that wrote to one index at once could mix up its entries.
     files = _helper_files(function, set()) - {function.__code__.co_filename}
     function.__qualname__ += "".join(f"_{n}" for n in (*constants, sum(map(_checksum, files))))
-    return njit(cache=True, _nrt=allocates, **_OPTIONS)(function)
+    compiled = njit(cache=True, _nrt=allocates, **_OPTIONS)(function)
+    compiled._cache = _Cache(function)
+    return compiled
 
 
 def dense(values: np.ndarray) -> Floats:
