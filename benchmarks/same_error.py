@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from bench import Bench, Row, against
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from measure import Run, ours, process
 from routes import ROUTES
 from sphere import E100, Job, young_modulus
@@ -81,6 +82,7 @@ def _draw(curves: list[list[Point]], title: str, path: Path) -> None:
         times, errors = zip(*((p.time, 100 * p.error) for p in curve), strict=True)
         axes.loglog(times, errors, marker=marker, markersize=4, color=color, label=route)
     for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter("")
     axes.set(xlabel="time of the whole process in s", ylabel="error in %", title=title)

@@ -1,10 +1,10 @@
 """The distributed Fourier transform of a nodal field."""
 
+from importlib import import_module
 from math import prod
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy import fft
 
 from dolfinx_let._arrays import Floats, chunks
 from dolfinx_let._grid.partition import Partition, share
@@ -12,6 +12,9 @@ from dolfinx_let._grid.transpose import Side
 
 # Planes of up to this many values are transformed together, while they are in the cache.
 _VALUES_IN_CHUNK = 1 << 16
+
+# SciPy's transforms are faster than NumPy's, but on fewer nodes that does not repay their import.
+_SCIPY_FROM = 4096
 
 
 class Transform:
@@ -29,6 +32,9 @@ class Transform:
     def __init__(self, partition: Partition, boundary: str, precision: DTypeLike) -> None:
         self._partition, self._boundary, self._precision = partition, boundary, precision
         shape, periodic = partition.shape, boundary == "periodic"
+        small = periodic and prod(shape) < _SCIPY_FROM
+        self._library = import_module("numpy.fft" if small else "scipy.fft")
+        self._reuse = {} if small else {"overwrite_x": True}
         components = partition.padded_shape[0]
         lengths = (*shape[:-1], shape[-1] // 2 + 1) if periodic else shape
         split = zip(lengths[1:], partition.lines, strict=True)
@@ -86,11 +92,11 @@ class Transform:
 
     def _along(self, data: np.ndarray, axis: int, forward: bool) -> np.ndarray:
         """Return the transform along one axis. This may overwrite ``data``."""
-        n = self._partition.shape[axis - 1]
+        n, fft = self._partition.shape[axis - 1], self._library
         if self._boundary == "periodic":
             if axis == data.ndim - 1:
                 return fft.rfft(data, axis=axis) if forward else fft.irfft(data, n, axis)
-            return (fft.fft if forward else fft.ifft)(data, axis=axis, overwrite_x=True)
+            return (fft.fft if forward else fft.ifft)(data, axis=axis, **self._reuse)
         layers = data.swapaxes(0, axis)
         if self._boundary == "traction":
             if forward:
