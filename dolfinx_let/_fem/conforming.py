@@ -85,10 +85,8 @@ def _unfold(gmsh: Any, size: Floats) -> None:
     """
     mesh = gmsh.model.mesh
     kind = mesh.getElementType("tetrahedron", 2)
-    edges, points = (
-        mesh.getElementEdgeNodes(kind).reshape(-1, 6, 3),
-        make_element("tetrahedron").points,
-    )
+    edges = mesh.getElementEdgeNodes(kind).reshape(-1, 6, 3)
+    points = make_element("tetrahedron").points
     tags, coordinates, _ = mesh.getNodes()
     x = np.zeros((tags.max() + 1, 3))
     x[tags] = coordinates.reshape(-1, 3)

@@ -120,9 +120,8 @@ class MatrixFreeSystem(FormResidual):
 
     def balance(self, r: Floats) -> None:
         """Remove the net force."""
-        if not self._bcs:
-            nodal = r.reshape(-1, self._c)
-            nodal -= total(self.comm, nodal.sum(axis=0)) / self._matrix.size[0]
+        for i in range(self._c):
+            self._solver.balance(r[i :: self._c])
 
     def _measure(self, block: Block) -> Iterator[Geometry]:
         V, dim = self.u.function_space, self._dim
