@@ -14,6 +14,7 @@ _require_fenicsx()
 if typing.TYPE_CHECKING:
     from dolfinx_let._composite.composite import Composite as Composite
     from dolfinx_let._composite.fields import Fields as Fields
+    from dolfinx_let._errors import AccuracyWarning as AccuracyWarning
     from dolfinx_let._errors import ConvergenceError as ConvergenceError
     from dolfinx_let._errors import InputError as InputError
     from dolfinx_let._fem.conforming import conforming_mesh as conforming_mesh
@@ -66,7 +67,7 @@ if typing.TYPE_CHECKING:
 _MODULES = {
     "_composite.composite": ("Composite",),
     "_composite.fields": ("Fields",),
-    "_errors": ("ConvergenceError", "InputError"),
+    "_errors": ("AccuracyWarning", "ConvergenceError", "InputError"),
     "_fem.conforming": ("conforming_mesh",),
     "_fem.field": ("MaterialField",),
     "_fem.periodic": ("periodic_space",),

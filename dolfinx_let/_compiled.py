@@ -2,16 +2,19 @@
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba import njit
+from llvmlite import binding as llvm
+from numba import config, njit
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 from dolfinx_let._arrays import Floats
+from dolfinx_let._caches import spare_cache
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
 
@@ -32,6 +35,36 @@ class _Cache(FunctionCache):
             return self._load_overload(signature, context)
         except (AttributeError, OSError):
             return super().load_overload(signature, context)
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):  # A full disk costs only the time to compile again.
+            super().save_overload(signature, data)
+
+
+def _cache_of(function: Callable[..., Any]) -> _Cache | None:
+    """Return the cache in Numba's own places, or else in a temporary folder, or else none."""
+    with suppress(RuntimeError):
+        return _Cache(function)
+    if (folder := spare_cache()) is None:
+        return None
+    usual, config.CACHE_DIR = config.CACHE_DIR, str(folder / "numba")
+    try:
+        return _Cache(function)
+    except RuntimeError:
+        return None
+    finally:
+        config.CACHE_DIR = usual
+
+
+@cache
+def _processor() -> int:
+    """Return a checksum of the instruction set that Numba compiles for."""
+    name = config.CPU_NAME or llvm.get_host_cpu_name()
+    features = config.CPU_FEATURES
+    if features is None:
+        with suppress(RuntimeError):
+            features = llvm.get_host_cpu_features().flatten()
+    return zlib.crc32(f"{name} {features} {config.ENABLE_AVX}".encode())
 
 
 @cache
@@ -55,11 +88,14 @@ def kernel(
 ) -> Callable[..., Any]:
     """Compile a function, or a closure over ``constants`` so that its small loops unroll."""
     # Numba's cache sees no change in a helper's file, so those files are part of the name. So are
-    # the constants: processes that wrote to one index at once could mix up its entries.
+    # the constants and the processor: processes that wrote to one index at once could mix up its
+    # entries.
     files = _helper_files(function, set()) - {function.__code__.co_filename}
-    function.__qualname__ += "".join(f"_{n}" for n in (*constants, sum(map(_checksum, files))))
-    compiled = njit(cache=True, _nrt=allocates, **_OPTIONS)(function)
-    compiled._cache = _Cache(function)
+    marks = (*constants, sum(map(_checksum, files)), _processor())
+    function.__qualname__ += "".join(f"_{n}" for n in marks)
+    compiled = njit(_nrt=allocates, **_OPTIONS)(function)
+    if (found := _cache_of(function)) is not None:
+        compiled._cache = found
     return compiled
 
 

@@ -1,5 +1,7 @@
-"""The errors and the warning that the package raises on purpose."""
+"""The errors and the warnings that the package raises on purpose."""
 
+import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -12,8 +14,24 @@ class ConvergenceError(RuntimeError):
     """No equilibrium was found, and the last converged state is kept. Raised on every rank."""
 
 
+class AccuracyWarning(UserWarning):
+    """The discretisation probably puts the result off by more than 5 %. Given on every rank."""
+
+
 class MissedShapeWarning(UserWarning):
     """A shape has no effect on the discrete model."""
+
+
+class NoPathWarning(UserWarning):
+    """The solid is not connected in some direction, so that a property is zero there."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Give a warning that points at the user's own call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("dolfinx_let."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager

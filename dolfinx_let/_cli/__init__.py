@@ -2,11 +2,16 @@
 
 import argparse
 import contextlib
+import fcntl
 import gc
 import importlib
 import io
+import os
 import signal
+import stat
 import sys
+import termios
+import time
 import traceback
 import warnings
 from collections.abc import Sequence
@@ -20,6 +25,9 @@ from dolfinx_let._parallel import is_relayed
 from dolfinx_let._version import __version__
 
 _BAD_INPUT, _NOT_CONVERGED, _FAILED, _INTERRUPTED = 2, 3, 1, 130
+
+# The seconds that mpirun gets to read a last message, and then to pass it on.
+_LONGEST_WAIT, _FORWARDING_TIME = 20.0, 0.2
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -53,17 +61,23 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _execute(arguments: argparse.Namespace) -> None:
+    from dolfinx_let._cli.report import Report
+
     options = vars(arguments)
     name = options.pop("command")
     command = getattr(importlib.import_module(f"{__name__}.{name}"), name)
-    command(MPI.COMM_WORLD, options.pop("case"), options.pop("output"), **options)
+    report = Report(MPI.COMM_WORLD, options.pop("output"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = report.warn
+        command(report, options.pop("case"), **options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status. Only rank 0 prints."""
     comm = MPI.COMM_WORLD
 
-    def report(kind: str, message: object, *_: Any, **__: Any) -> None:
+    def complain(kind: str, message: object) -> None:
         if comm.rank == 0:
             print(f"{kind}: {message}", file=sys.stderr, flush=True)
 
@@ -79,18 +93,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(request, signal.SIG_DFL)
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: report("warning", message)
-            _execute(arguments)
+        _execute(arguments)
     except (InputError, ConvergenceError, ImportError) as error:
         bad_input = not isinstance(error, ConvergenceError)
-        report("error" if bad_input else "not converged", error)
+        complain("error" if bad_input else "not converged", error)
         # mpirun may end all ranks as soon as one has failed, so wait until the message is out.
         comm.Barrier()
         return _BAD_INPUT if bad_input else _NOT_CONVERGED
     except KeyboardInterrupt:
-        report("stopped", "interrupted")
+        complain("stopped", "interrupted")
         return _abandon(comm, _INTERRUPTED)
     except Exception as error:
         out_of_memory = isinstance(error, MemoryError)
@@ -99,13 +110,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         elif out_of_memory:
             print(f"error: out of memory; use a coarser grid. {error}", file=sys.stderr, flush=True)
         else:
-            traceback.print_exc()
+            print(traceback.format_exc(), end="", file=sys.stderr, flush=True)
         return _abandon(comm, _BAD_INPUT if out_of_memory else _FAILED)
     return 0
 
 
 def program() -> None:
-    """Be the whole process."""
+    """Entry point of the ``dolfinx-let`` command."""
     # Searching the objects of Numba and SciPy for garbage, as they load and again at the exit,
     # would take a fifth of a small run.
     gc.set_threshold(200_000)
@@ -117,5 +128,18 @@ def program() -> None:
 def _abandon(comm: MPI.Comm, status: int) -> int:
     """End the other ranks too, which may be waiting for this one."""
     if comm.size > 1:
+        _wait_until_read(sys.stderr)
         comm.Abort(status)
     return status
+
+
+def _wait_until_read(stream: Any) -> None:
+    """Wait for mpirun to empty the pipe behind ``stream``: an abort discards what is left in it."""
+    deadline, unread = time.monotonic() + _LONGEST_WAIT, bytearray(4)
+    with contextlib.suppress(OSError, ValueError):
+        while stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode) and time.monotonic() < deadline:
+            fcntl.ioctl(stream.fileno(), termios.FIONREAD, unread)
+            if not any(unread):
+                break
+            time.sleep(0.01)
+    time.sleep(_FORWARDING_TIME)

@@ -2,10 +2,8 @@
 
 from pathlib import Path
 
-from mpi4py import MPI
-
 from dolfinx_let._cli.report import Report, named_fractions
-from dolfinx_let._cli.summary import fraction_lines
+from dolfinx_let._cli.summary import format_size, fraction_lines
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.memory import memory_needed
 from dolfinx_let._homogenization.unit_cell import UnitCell
@@ -13,22 +11,20 @@ from dolfinx_let._io.case import read_case
 from dolfinx_let._io.plots import geometry_fields, slice_figure
 
 
-def check(comm: MPI.Intracomm, case_file: Path, folder: Path) -> None:
+def check(report: Report, case_file: Path) -> None:
     """Cut the cells, and print and draw what they hold. Nothing is solved."""
-    report, case = Report(comm, folder), read_case(comm, case_file)
+    comm = report.comm
+    case = read_case(comm, case_file)
     cell = UnitCell(case.domain, case.composite, **case.options)
     total, cut = cell._backend.cell_count, comm.allreduce(len(cell._backend.points.cuts.cells))
-    if isinstance(grid := case.domain, Grid):
-        size, cells = grid.size, "×".join(map(str, grid.cells))
+    if isinstance(case.domain, Grid):
+        cells = "×".join(map(str, case.domain.cells))
     else:
-        from dolfinx_let._fem.mesh import bounding_box
-
-        lower, upper = bounding_box(case.domain)
-        size, cells = upper - lower, f"{total} of type {case.domain.topology.cell_name()}"
+        cells = f"{total} of type {case.domain.topology.cell_name()}"
     memory = memory_needed(total, case.dim, case.composite, cell.backend) / 1e9
     steps = sum(load["steps"] for load in case.loads)
     facts = {
-        "Size": " × ".join(f"{length:g}" for length in size),
+        "Size": format_size(case.size),
         "Cells": cells,
         "Cut cells": f"{cut} ({100 * cut / total:.1f} %)",
         "Options": ", ".join(f"{k} = {str(v).lower()}" for k, v in cell._options.items() if v),
@@ -43,4 +39,4 @@ def check(comm: MPI.Intracomm, case_file: Path, folder: Path) -> None:
     report.picture(
         name := f"{case_file.stem}-check", slice_figure(snapshot, geometry_fields(snapshot))
     )
-    report.say(f"\nA slice is in {folder / name}.png")
+    report.say(f"\nA slice is in {report.folder / name}.png")

@@ -3,23 +3,19 @@
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 from dolfinx_let._cli.progress import progress_bar
 from dolfinx_let._cli.report import Report, named_fractions
-from dolfinx_let._cli.summary import component_names
 from dolfinx_let._errors import InputError
 from dolfinx_let._homogenization import extrapolation
 from dolfinx_let._io.case import read_case
 from dolfinx_let._io.plots import plot_convergence
 from dolfinx_let._materials.protocol import CONDUCTION
+from dolfinx_let._materials.tensors import component_names
 
 
-def converge(
-    comm: MPI.Intracomm, case_file: Path, folder: Path, tolerance: float, max_cells: int | None
-) -> None:
+def converge(report: Report, case_file: Path, tolerance: float, max_cells: int | None) -> None:
     """Extrapolate a case's effective tensor. If that fails, the grids are written but no limit."""
-    report = Report(comm, folder)
+    comm = report.comm
     case = read_case(comm, case_file)
     if case.loads:
         raise InputError("converge finds the properties of the unloaded cell; remove [[load]]")

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from dolfinx_let._io.case import Case
-from dolfinx_let._materials.hardening import Plastic
 
 
 def notes(case: Case, found: dict[str, Any]) -> list[str]:
@@ -19,14 +18,6 @@ def notes(case: Case, found: dict[str, Any]) -> list[str]:
     if absent:
         remarks.append(f"There is no {' or '.join(absent[:3])} in the cell. Check sizes and units.")
     steps = found.get("steps", [])
-    flows = steps and any(isinstance(material, Plastic) for material in used)
-    stiff_in_volume = any((getattr(material, "nu", None) or 0) >= 0.49 for material in used)
-    unlocked = case.options.get("fbar") or case.options.get("integration") == "reduced"
-    if (flows or stiff_in_volume) and not unlocked:
-        remarks.append(
-            "Cells lock when the volume cannot change, as in plastic flow, and then carry too much "
-            "stress. Set fbar = true or integration = 'reduced' under [discretization]."
-        )
     if any(np.abs(step.get("strain", 0)).max() > 0.2 for step in steps):
         remarks.append(
             "Strains above 20 % are beyond small-strain materials. A strain of 1 is 100 %."

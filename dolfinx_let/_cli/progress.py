@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-_QUIET_SECONDS = 30
+_QUIET_SECONDS = 10
 
 
 class _Handler(logging.Handler):

@@ -1,5 +1,6 @@
 """The output folder of one command."""
 
+import sys
 import textwrap
 from pathlib import Path
 from time import perf_counter
@@ -25,6 +26,15 @@ class Report:
         self.comm, self.folder = comm, folder
         self._start = self._ready = perf_counter()
         self._earlier: Path | None = None
+        self.warnings: list[str] = []
+
+    def warn(self, message: object, category: type[Warning], *_: Any, **__: Any) -> None:
+        """Print a warning once, and keep it for result.json. This replaces ``showwarning``."""
+        if str(message) not in self.warnings:
+            if issubclass(category, UserWarning):
+                self.warnings.append(str(message))
+            if self.comm.rank == 0:
+                print(f"warning: {message}", file=sys.stderr, flush=True)
 
     def begin(self, keep: bool = False) -> None:
         """Make the folder once the input is known to be good, and move an earlier run aside."""
@@ -61,6 +71,8 @@ class Report:
         result = found | {
             "converged": failure is None,
             **({} if failure is None else {"failure": str(failure)}),
+            "warnings": self.warnings,
+            "size": case.size,
             "backend": backend,
             "ranks": self.comm.size,
             "versions": versions(),

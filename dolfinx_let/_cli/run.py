@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_let._cli.loading import LoadPath
@@ -14,7 +12,7 @@ from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.unit_cell import UnitCell
 from dolfinx_let._io.case import Case, read_case
-from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN
+from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, expansion_of
 
 
 def _properties(case: Case, cell: UnitCell) -> dict[str, Any]:
@@ -22,8 +20,9 @@ def _properties(case: Case, cell: UnitCell) -> dict[str, Any]:
         found = {"conductivity": cell.conductivity().tolist()}
     else:
         found = {"stiffness": cell.stiffness().voigt.tolist()}
-    if any(np.any(getattr(material, "_expansion", 0)) for material in case.composite.materials):
-        found["thermal_expansion"] = cell.thermal_expansion().tolist()
+    if any(expansion_of(material).any() for material in case.composite.materials):
+        rows = cell.thermal_expansion().tolist()
+        found["thermal_expansion"] = [[None if np.isnan(v) else v for v in row] for row in rows]
     return found | {"bounds": {name: matrix.tolist() for name, matrix in cell.bounds().items()}}
 
 
@@ -45,7 +44,7 @@ def _pictures(case: Case, cell: UnitCell, report: Report, found: dict[str, Any])
 
     if found.get("steps"):
         report.picture("response", plots.plot_response(cell.steps))
-    if "stiffness" in found and np.linalg.cond(found["stiffness"]) < 1e8:
+    if "stiffness" in found and np.isfinite(cell.stiffness().compliance).all():
         report.picture("modulus", plots.plot_modulus(cell.stiffness()))
     if cell.steps:
         snapshot = cell._snapshot(case.materials)
@@ -58,9 +57,9 @@ def _pictures(case: Case, cell: UnitCell, report: Report, found: dict[str, Any])
         report.picture("slices", figure)
 
 
-def run(comm: MPI.Intracomm, case_file: Path, folder: Path, resume: bool) -> None:
+def run(report: Report, case_file: Path, resume: bool) -> None:
     """Solve a case, write its result and print a summary. What converged is written in any case."""
-    report, failure = Report(comm, folder), None
+    comm, failure = report.comm, None
     case = read_case(comm, case_file)
     with progress_bar(comm.rank == 0):
         cell = UnitCell(case.domain, case.composite, **case.options)

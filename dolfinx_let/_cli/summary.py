@@ -7,18 +7,23 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._homogenization.stiffness import Stiffness, format_matrix
-from dolfinx_let._materials.tensors import VOIGT
+from dolfinx_let._materials.protocol import FINITE_STRAIN, strain_of
+from dolfinx_let._materials.tensors import VOIGT, component_names
 
 _MOST_ROWS = 12
 
+_TABLES = {
+    "strain": "Mean strain",
+    "F": "Green–Lagrange strain of the mean F",
+    "gradient": "Mean gradient",
+    "stress": "Mean Cauchy stress",
+    "flux": "Mean flux",
+}
+
 
 def _listed(title: str, values: dict[str, float]) -> str:
-    return f"{title:<18}" + "   ".join(f"{name} {value:.6g}" for name, value in values.items())
-
-
-def component_names(dim: int, conducts: bool) -> list[str]:
-    """Return the names of the rows of a conductivity, or of a Voigt matrix."""
-    return list("xyz"[:dim]) if conducts else ["xyz"[i] + "xyz"[j] for i, j in VOIGT[dim]]
+    words = {name: "undefined" if np.isnan(v) else f"{v:.6g}" for name, v in values.items()}
+    return f"{title:<18}" + "   ".join(f"{name} {word}" for name, word in words.items())
 
 
 def _level_lines(result: dict[str, Any], dim: int) -> list[str]:
@@ -36,6 +41,11 @@ def _level_lines(result: dict[str, Any], dim: int) -> list[str]:
     return lines
 
 
+def format_size(size: Sequence[float]) -> str:
+    """Return the edge lengths of a cell."""
+    return " × ".join(f"{length:g}" for length in size)
+
+
 def fraction_lines(fractions: dict[str, float]) -> list[str]:
     """Return the volume fractions, one material a line."""
     width = max(map(len, fractions))
@@ -47,8 +57,6 @@ def _stiffness_lines(stiffness: Stiffness, dim: int) -> list[str]:
     pairs = {"xyz"[i] + "xyz"[j]: (axes[i], axes[j]) for i, j in VOIGT[dim] if i != j}
     plane = " in plane strain" if dim == 2 else ""
     lines = [f"Effective stiffness{plane} (engineering shear strains)", str(stiffness), ""]
-    if np.linalg.cond(stiffness.voigt) > 1e8:
-        return [*lines, "The solid does not connect in every direction, so it has no moduli."]
     return [
         *lines,
         *["In plane strain, with εzz = 0:"] * (dim == 2),
@@ -84,28 +92,34 @@ def _bound_lines(bounds: dict[str, Any], found: Floats, dim: int, conducts: bool
     return lines
 
 
-def _step_lines(steps: list[dict[str, Any]], dim: int) -> list[str]:
-    key, title = "stress", "Mean Cauchy stress"
+def _step_lines(steps: list[dict[str, Any]], dim: int, key: str, title: str) -> list[str]:
+    """Tabulate one of the steps' tensors."""
     components: Sequence[tuple[int, ...]] = (
         VOIGT[3] if dim == 3 else ((0, 0), (1, 1), (2, 2), (0, 1))
     )
-    if "flux" in steps[0]:
-        key, title, components = "flux", "Mean flux", [(i,) for i in range(dim)]
+    if key in ("gradient", "flux"):
+        components = [(i,) for i in range(dim)]
     header = "".join(f"{''.join('xyz'[i] for i in index):>12}" for index in components)
     title += f" (some of {len(steps)} steps)" * (len(steps) > _MOST_ROWS)
-    lines = [title, f"step    time{header}  iterations"]
+    counted = key in ("stress", "flux")
+    lines = [title, f"step    time{header}" + "  iterations" * counted]
     for k in np.unique(np.linspace(0, len(steps) - 1, _MOST_ROWS).round().astype(int)):
         values = np.array(steps[k][key])
+        if key == "F":
+            values = strain_of(values - np.eye(3), FINITE_STRAIN)
         values[np.abs(values) < 1e-7 * np.abs(values).max()] = 0
         row = "".join(f"{values[index]:12.5g}" for index in components)
-        lines.append(f"{k + 1:4}{steps[k]['time']:8.4g}{row}{steps[k]['iterations']:12}")
+        lines.append(
+            f"{k + 1:4}{steps[k]['time']:8.4g}{row}" + f"{steps[k]['iterations']:12}" * counted
+        )
     return lines
 
 
 def summary(result: dict[str, Any], dim: int, boundary: str) -> str:
     """Return what a reader wants to know of a result."""
     ranks, axes = result["ranks"], list("xyz"[:dim])
-    size = "×".join(map(str, result["cells"])) + " cells, " if "cells" in result else ""
+    size = f"Size {format_size(result['size'])}, "
+    size += "×".join(map(str, result["cells"])) + " cells, " if "cells" in result else ""
     time = result["timings"]["total"]
     sections = [
         [
@@ -120,12 +134,14 @@ def summary(result: dict[str, Any], dim: int, boundary: str) -> str:
     for key in ("conductivity", "thermal_expansion"):
         if key in result:
             title = f"Effective {key.replace('_', ' ')}"
-            sections.append([title, format_matrix(np.array(result[key]), axes)])
+            sections.append([title, format_matrix(np.array(result[key], dtype=float), axes)])
     if "bounds" in result:
         found: Any = result.get("stiffness", result.get("conductivity"))
         sections.append(_bound_lines(result["bounds"], found, dim, "conductivity" in result))
     if result.get("levels"):
         sections.append(_level_lines(result, dim))
-    if result.get("steps"):
-        sections.append(_step_lines(result["steps"], dim))
+    if steps := result.get("steps"):
+        sections += [
+            _step_lines(steps, dim, *pair) for pair in _TABLES.items() if pair[0] in steps[0]
+        ]
     return "\n\n".join("\n".join(lines) for lines in sections)

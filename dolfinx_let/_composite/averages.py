@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._composite.composite import ByIdentity
 from dolfinx_let._composite.fields import Sampler, field_parts
+from dolfinx_let._composite.identity import ByIdentity
 from dolfinx_let._composite.points import MaterialPoints
 from dolfinx_let._materials.protocol import FINITE_STRAIN
 from dolfinx_let._parallel import collective, total

@@ -6,6 +6,7 @@ problem can vary. A stress has all components, because plane strain gives a σzz
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -30,6 +31,7 @@ from dolfinx_let._materials.protocol import (
     respond,
     take,
 )
+from dolfinx_let._materials.virgin import shear_stiffness, virgin_state
 
 _POINTS_IN_CHUNK = 1 << 12
 
@@ -193,7 +195,7 @@ class LinearBlock(Block):
             material, cells = self._material(part, points), part.stop - part.start
             state = material.initial_state(cells * points)
             at_rest, volumes = np.zeros((cells, points, m)), self._volumes(part, count, points)
-            response = self._evaluate(material, part, at_rest, state, 0.0, volumes)
+            response = self._evaluate(material, part, at_rest, state, 1.0, volumes)
             self._eigenstress[part] = response.stress
             tangent = response.tangent.reshape(cells, points, size, size)
             self._out_of_plane[part] = layout.restrict(tangent[:, :, self._passive])
@@ -238,7 +240,7 @@ class NonlinearBlock(Block):
         points = self.layout.points
         self._allocate(len(self.cells), points)
         self._law = self._material(slice(None), points)
-        self.restart(self._law.initial_state(len(self.cells) * points))
+        self.restart(virgin_state(self._law, len(self.cells) * points))
         self._jumps = [PREFIXES[1] * level + "jump" for level in range(len(self.materials) - 1)]
 
     def restart(self, state: State, previous: State | None = None) -> None:
@@ -253,6 +255,16 @@ class NonlinearBlock(Block):
         response = self._evaluate(self._law, part, gradient, old, dt, self.weights(part))
         put(self._trial, rows, response.state)
         return response.stress
+
+    def damp(self, share: float) -> None:
+        """Add a share of the elastic shear stiffness of phases with a history to the tangents."""
+        if self._damping_moduli.any():
+            moduli = share * self.fractions @ self._damping_moduli
+            self.tangents.stiffen(self.weights(slice(None)), moduli)
+
+    @cached_property
+    def _damping_moduli(self) -> Floats:
+        return np.array([shear_stiffness(m) if m.initial_state(1) else 0.0 for m in self.materials])
 
     def commit(self) -> None:
         """Accept the trial state."""

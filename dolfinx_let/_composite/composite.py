@@ -1,25 +1,25 @@
 """Which material is where."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from numbers import Real
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
+from dolfinx_let._composite.identity import ByIdentity
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.image import Image
 from dolfinx_let._geometry.shape import as_shape
+from dolfinx_let._materials.laminate import require_uniform
 from dolfinx_let._materials.protocol import (
     Material,
     common_kinematics,
     require_material,
-    virgin_tangent,
 )
+from dolfinx_let._materials.virgin import typical_tangent
 from dolfinx_let._materials.void import Void, fill_voids
-
-T = TypeVar("T")
 
 _LARGEST_CONTRAST = 1e10
 
@@ -40,7 +40,7 @@ class Composite:
         self, matrix: Material | Void, inclusions: Iterable[tuple[Any, Material | Void]] = ()
     ) -> None:
         self.materials: tuple[Any, ...] = ()
-        self._phases: dict[int, int] = {}
+        self._phases: ByIdentity[int] = ByIdentity()
         self._solids: list[Material] = []
         self._add("the matrix", matrix)
         self._inclusions: list[tuple[Any, int]] = []
@@ -84,7 +84,7 @@ class Composite:
         return fill_voids(self.materials)
 
     def _warn_of_contrast(self) -> None:
-        sizes = [np.abs(virgin_tangent(solid)).max() for solid in self._solids]
+        sizes = [np.abs(typical_tangent(solid)).max() for solid in self._solids]
         if max(sizes) > _LARGEST_CONTRAST * min(sizes):
             warnings.warn(
                 f"the materials differ in stiffness by more than {_LARGEST_CONTRAST:g}, so "
@@ -97,41 +97,20 @@ class Composite:
         return self._laws[0].kinematics
 
     def _add(self, name: str, material: Material | Void) -> int:
-        # Identity, not equality: two phases may have the same constants, and arrays do not compare.
-        if id(material) not in self._phases:
+        if material not in self._phases:
             if not isinstance(material, Void):
                 require_material(name, material)
+                require_uniform(name, material)
                 common_kinematics(*self._solids[:1], material)
                 self._solids.append(material)
-            self._phases[id(material)] = len(self.materials)
+            self._phases.add(material, len(self.materials))
             self.materials += (material,)
-        return self._phases[id(material)]
+        return self._phases[material]
 
     def _phase(self, material: Material) -> int:
-        if id(material) not in self._phases:
+        if material not in self._phases:
             raise InputError(f"the composite does not hold this material object: {material!r}")
-        return self._phases[id(material)]
-
-
-class ByIdentity(Mapping[Any, T]):
-    """A value for each material object. Unlike a dict, it takes materials that do not hash."""
-
-    def __init__(self, materials: Iterable[Material], values: Iterable[T]) -> None:
-        self._items = {id(key): (key, value) for key, value in zip(materials, values, strict=True)}
-
-    def __getitem__(self, material: Any) -> T:
-        if id(material) not in self._items:
-            raise KeyError(material)
-        return self._items[id(material)][1]
-
-    def __iter__(self) -> Iterator[Material]:
-        return (material for material, _ in self._items.values())
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __repr__(self) -> str:
-        return "{" + ", ".join(f"{key!r}: {value}" for key, value in self._items.values()) + "}"
+        return self._phases[material]
 
 
 def require_composite(composite: Any) -> Composite:

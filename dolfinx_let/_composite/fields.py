@@ -13,7 +13,15 @@ from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._composite.blocks import Block
 from dolfinx_let._composite.points import MaterialPoints
 from dolfinx_let._errors import InputError
-from dolfinx_let._materials.protocol import Material, cauchy_of, stored_energy, strain_of, take
+from dolfinx_let._materials.protocol import (
+    CONDUCTION,
+    Material,
+    cauchy_of,
+    stored_energy,
+    strain_of,
+    take,
+)
+from dolfinx_let._materials.virgin import virgin_state
 from dolfinx_let._parallel import collective
 
 
@@ -56,6 +64,8 @@ class Fields:
     @property
     def von_mises(self) -> Floats:
         """The von Mises stress, ``(n,)``."""
+        if self._kinematics == CONDUCTION:
+            raise InputError("conduction has no von Mises stress; ask for the flux")
         mean = np.einsum("nii->n", self.stress) / 3
         deviator = self.stress - mean[:, None, None] * np.eye(3)
         return np.sqrt(1.5 * np.einsum("nij,nij->n", deviator, deviator))
@@ -130,7 +140,7 @@ def local_fields(
     """Return the fields of ``material``, or of the mixture; with ``gather`` those of all ranks."""
     phase = None if material is None else points.composite._phase(material)
     none, tensors = np.zeros(0), np.zeros((0, *points.layout.shape))
-    state = {} if phase is None else take(points.composite._laws[phase].initial_state(1), slice(0))
+    state = {} if phase is None else take(virgin_state(points.composite._laws[phase], 1), slice(0))
     arrays = np.zeros((0, dim)), np.zeros(0, int), none, tensors, tensors, none
     parts = [Fields(*arrays, state, points.layout.kinematics)]
     with collective(comm):

@@ -9,12 +9,22 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._composite.blocks import Block, LinearBlock, NonlinearBlock
-from dolfinx_let._composite.composite import ByIdentity, Composite
+from dolfinx_let._composite.composite import Composite
+from dolfinx_let._composite.identity import ByIdentity
 from dolfinx_let._composite.layout import Layout
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cuts import MIXED, Cuts
 from dolfinx_let._materials.laminate import PREFIXES, substate
-from dolfinx_let._materials.protocol import CONDUCTION, Material, State, is_linear, put, take
+from dolfinx_let._materials.protocol import (
+    CONDUCTION,
+    Material,
+    State,
+    is_linear,
+    is_symmetric,
+    put,
+    take,
+)
+from dolfinx_let._materials.virgin import shear_stiffness
 from dolfinx_let._materials.void import is_pore
 from dolfinx_let._parallel import total
 
@@ -61,6 +71,9 @@ class MaterialPoints:
     Attributes:
         blocks: The cells, grouped by their materials.
         linear: Whether all materials are linear, on every rank.
+        symmetric: Whether all have symmetric tangents.
+        has_history: Whether any has a state.
+        pore: What stands in for the voids, if there are any.
         dt: The duration of the step being solved.
         replay: Whether to evaluate the last committed step again, rather than a new one.
     """
@@ -79,6 +92,9 @@ class MaterialPoints:
         kinematics = self._laws[0].kinematics
         self.layout = Layout(kinematics, weights.shape[1], dim, fbar and kinematics != CONDUCTION)
         self.linear = all(map(is_linear, self._laws))
+        self.symmetric = all(map(is_symmetric, self._laws))
+        self.has_history = any(law.initial_state(1) for law in self._laws)
+        self.pore = next(filter(is_pore, self._laws), None)
         self.dt = self.last_dt = 0.0
         self.replay = False
         self.blocks = [
@@ -125,6 +141,11 @@ class MaterialPoints:
         """Return all components of the stress, and keep the tangent and the trial state."""
         return block.stress(part, gradient, self.last_dt if self.replay else self.dt, self.replay)
 
+    def damp(self, share: float) -> None:
+        """Add a share of the elastic shear stiffness of laws with a history to the tangents."""
+        for block in self.stateful if share else ():
+            block.damp(share)
+
     def commit(self) -> None:
         """Accept the state of the last evaluation."""
         self.last_dt = self.dt
@@ -155,6 +176,10 @@ class MaterialPoints:
     def largest_modulus(self) -> float:
         """Return the size of the stiffest point's last tangent on this rank."""
         return max((block.tangents.largest() for block in self.blocks), default=0.0)
+
+    def pore_modulus(self) -> float:
+        """Return the token shear stiffness of the pores, or zero if there are none."""
+        return 0.0 if self.pore is None else shear_stiffness(self.pore)
 
     def inherit(self, old: "MaterialPoints") -> None:
         """Keep the history of each material wherever it still is. Elsewhere it starts virgin."""

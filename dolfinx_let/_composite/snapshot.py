@@ -94,8 +94,8 @@ def snapshot(
     A phase's own fields are NaN where it is absent.
     """
     composite, cuts, n = points.composite, points.cuts, len(points.cuts.phase)
-    given = {id(material): name for name, material in (materials or {}).items()}
-    names = [given.get(id(m), f"material {k}") for k, m in enumerate(composite.materials)]
+    given = {composite._phases.get(m): name for name, m in (materials or {}).items()}
+    names = [given.get(k, f"material {k}") for k in range(len(composite.materials))]
     own = names if len(names) <= MOST_PHASES else []
     data = {
         name: np.zeros((n, width), np.float32) for name, width in (("material", 1), ("normal", 3))

@@ -159,6 +159,9 @@ class Tangents:
         right = left if symmetric else empty_batches(coupled, points, m)
         self._coupling = left, right, empty_batches(coupled, m), empty_batches(coupled, m, m)
         self.stored: Stored = (self._position, self._entries, *self._coupling)
+        self._unit_tangent = np.eye(m)
+        if layout.kinematics == SMALL_STRAIN:
+            self._unit_tangent += np.eye(m)[np.arange(m).reshape(layout.dim, -1).T.ravel()]
         # These are taken of each part while it is in the cache.
         self._integrals: dict[int, Floats] = {}
         self._sizes: dict[int, float] = {}
@@ -177,6 +180,13 @@ class Tangents:
             integral += coupling.integral(volumes)
             size += np.abs(coupling.center[:, 0, 0]).max()  # It has taken over the bulk modulus.
         self._integrals[part.start], self._sizes[part.start] = integral, size
+
+    def stiffen(self, volumes: Floats, moduli: Floats) -> None:
+        """Add an isotropic stiffness to all tangents; ``moduli`` is ``(cells, 1 or points)``."""
+        added, unit = to_batches(moduli), self._unit_tangent
+        for place in np.unique(self._position[unit != 0]):
+            self._entries[:, :, place] += unit[self._position == place][0] * added
+        self._integrals[0] = self._integrals[0] + (volumes * moduli).sum() * unit
 
     def integral(self) -> Floats:
         """Return the integral of the linearised response to a uniform gradient, ``(m, m)``."""

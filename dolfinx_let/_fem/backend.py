@@ -23,8 +23,8 @@ from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._parallel import total
 from dolfinx_let._solvers.matrix import is_small
-from dolfinx_let._solvers.newton import Residual
 from dolfinx_let._solvers.options import SolverOptions, has_outside_options
+from dolfinx_let._solvers.stopping import Residual
 
 
 def _supports(boundary: str, lower: Floats, upper: Floats, V: Any) -> list[Any]:
@@ -80,7 +80,7 @@ class MeshBackend:
         else:
             system = MatrixFreeSystem(F, u, supports, solver)
         self._system = system
-        self.size, self.cut = system.size, field._cut
+        self.size, self.cut, self.accuracy = system.size, field._cut, field._accuracy
         self.linearize, self.balance = system.linearize, system.balance
         self.multiply, self.precondition = system.multiply, system.precondition
 

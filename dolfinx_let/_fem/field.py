@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_let._arrays import Floats, Indices, count
+from dolfinx_let._composite.accuracy_check import AccuracyCheck
 from dolfinx_let._composite.composite import Composite, require_composite
 from dolfinx_let._composite.discretization import Discretization, cut
 from dolfinx_let._composite.fields import Fields, local_fields
@@ -37,11 +38,13 @@ class Summary(NamedTuple):
         mean: The mean stress, flat.
         size: The root mean square of the stress.
         terms: The size of the terms that make up the stress, which sets its round-off.
+        pore_stress: What ``size`` would be if the body were all pore.
     """
 
     mean: Floats
     size: float
     terms: float
+    pore_stress: float
 
 
 def rows_of(function: Any) -> Floats:
@@ -162,6 +165,8 @@ class MaterialField:
         self.eta = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="eta")
         self.normal = fem.Function(fem.functionspace(mesh, ("DG", 0, (dim,))), name="normal")
         self._use(self._cut(composite))
+        self._accuracy = AccuracyCheck(mesh.comm, self._options, element, _element_degree(gradient))
+        self._accuracy.of_options(self._points)
 
     @property
     def fractions(self) -> Mapping[Any, float]:
@@ -250,9 +255,10 @@ class MaterialField:
                 sums[-2:] += [np.einsum("cq,cqa,cqa", weights, v, v) for v in (stress, gradient)]
         sums = total(comm, sums) / self._volume
         size, strain = np.sqrt(sums[-2:])
+        pore_stress = points.pore_modulus() * strain
         strain += layout.kinematics == FINITE_STRAIN and not linearized
         modulus = comm.allreduce(points.largest_modulus(), MPI.MAX)
-        return Summary(sums[:-2], size, size + modulus * strain)
+        return Summary(sums[:-2], size, size + modulus * strain, pore_stress)
 
     def _fill_tangent(self) -> None:
         rows = rows_of(self._tangent)

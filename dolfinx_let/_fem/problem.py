@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from dolfinx_let._arrays import number
+from dolfinx_let._composite.error_indicator import converged_solution
 from dolfinx_let._composite.snapshot import Snapshot, snapshot
 from dolfinx_let._errors import ConvergenceError, InputError
 from dolfinx_let._fem.mesh import mesh_piece
@@ -77,6 +78,11 @@ class Problem:
         for field in system.fields:
             field._points.commit()
         self.time += dt
+        for field in system.fields:
+            if field._accuracy.is_due(1):
+                field._accuracy.of_step(
+                    field._points, converged_solution(field._points, field._sample)
+                )
         return report
 
     def advance(self, load: Callable[[float], object], time: float) -> list[Convergence]:

@@ -13,7 +13,7 @@ from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError
 from dolfinx_let._fem.field import MaterialField, Stress, Summary, packed
 from dolfinx_let._parallel import total
-from dolfinx_let._solvers.newton import Residual
+from dolfinx_let._solvers.stopping import Residual
 
 
 def _fields_in(F: Any, u: Any) -> list[MaterialField]:
@@ -84,8 +84,8 @@ class FormResidual:
         values = self._assemble()
         if not self._unit_forces:
             self._unit_forces = [self._unit_force(field, values) for field in self.fields]
-        force, terms = np.array([(s.size, s.terms) for s in self.summaries]).T @ self._unit_forces
-        return Residual(values, force, terms + self._norm(self._diagonal * x))
+        force, terms, pore_force = self._unit_forces @ np.array([s[1:] for s in self.summaries])
+        return Residual(values, force, terms + self._norm(self._diagonal * x), pore_force)
 
     def _assemble(self) -> Floats:
         self._vector.array[:] = 0

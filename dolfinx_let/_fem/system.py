@@ -15,7 +15,7 @@ from dolfinx_let._fem.coupling import CellCoupling
 from dolfinx_let._fem.field import Stress, packed
 from dolfinx_let._fem.mesh import bounding_box
 from dolfinx_let._fem.residual import FormResidual
-from dolfinx_let._solvers.matrix import MatrixSolver
+from dolfinx_let._solvers.matrix import MatrixSolver, rigid_modes
 from dolfinx_let._solvers.options import SolverOptions
 
 
@@ -24,18 +24,16 @@ def _rigid_modes(V: Any) -> Floats:
     nodes, bs, dim = V.dofmap.index_map.size_local, V.dofmap.index_map_bs, V.mesh.geometry.dim
     if V.ufl_element().is_mixed:
         return np.zeros((0, nodes * bs))
-    modes = [np.tile(unit, (nodes, 1)) for unit in np.eye(bs)]
-    if bs == dim:
-        lower, upper = bounding_box(V.mesh)
-        x = V.tabulate_dof_coordinates()[:nodes, :dim] - (lower + upper) / 2
-        for i, j in zip(*np.triu_indices(dim, 1), strict=True):
-            modes.append(np.zeros((nodes, dim)))
-            modes[-1][:, [i, j]] = x[:, [j, i]] * [-1, 1] / (upper - lower).max()
-    return np.array(modes).reshape(len(modes), nodes * bs)
+    lower, upper = bounding_box(V.mesh)
+    x = V.tabulate_dof_coordinates()[:nodes, :dim] - (lower + upper) / 2
+    return rigid_modes(x / (upper - lower).max(), bs)
 
 
 class FormSystem(FormResidual):
     """The residual F(u; v) and its consistent Jacobian, with prescribed entries left out."""
+
+    # The user's own terms, such as a follower load, may be unsymmetric.
+    symmetric = False
 
     def __init__(self, F: Any, u: Any, bcs: Sequence[Any], options: SolverOptions) -> None:
         super().__init__(F, u, bcs)
@@ -64,16 +62,22 @@ class FormSystem(FormResidual):
         """Whether the form and all its materials are linear."""
         return self._linear_form and all(field._points.linear for field in self.fields)
 
+    @property
+    def has_history(self) -> bool:
+        """Whether a material has a state."""
+        return any(field._points.has_history for field in self.fields)
+
     def restart(self) -> None:
         """Forget what was derived from the form's coefficients, which may have changed."""
         super().restart()
         self._is_assembled = False
 
-    def linearize(self) -> None:
+    def linearize(self, damping: float = 0.0) -> None:
         """Assemble the Jacobian and set up its preconditioner, unless they cannot have changed."""
         if self._is_assembled and self.linear:
             return
         for field in self.fields:
+            field._points.damp(damping)
             field._fill_tangent()
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._J, self._bcs, diag=0.0, coeffs=packed(self._J))

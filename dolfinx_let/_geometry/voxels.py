@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._compiled import kernel
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cells import Cells, Patch
 from dolfinx_let._geometry.cuts import MIXED, Cuts, Parts, unit_normals
@@ -89,7 +89,7 @@ def _windows(image: Image, label_map: LabelMap, cells: Cells) -> Iterator[_Windo
         )
 
 
-@njit(cache=True)
+@kernel
 def _count(
     voxels: Indices,
     purity: Floats,
@@ -117,7 +117,7 @@ def _count(
                         volumes[n, slot] += volume * (1 - own if other else own)
 
 
-@njit(cache=True, fastmath=True)
+@kernel
 def _moments(
     voxels: Indices, purity: Floats, phase: Indices, centers: Floats, radii: Floats, guide: Floats
 ) -> tuple[Floats, Floats, Floats]:

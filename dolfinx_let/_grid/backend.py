@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._composite.accuracy_check import AccuracyCheck
 from dolfinx_let._composite.composite import Composite
 from dolfinx_let._composite.discretization import Discretization, cut
 from dolfinx_let._composite.fbar import FBar
@@ -17,17 +18,22 @@ from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cells import GridCells
 from dolfinx_let._geometry.element import box_element
 from dolfinx_let._geometry.grid import Grid
+from dolfinx_let._grid.factorization import Factorization
 from dolfinx_let._grid.forces import CellForces
 from dolfinx_let._grid.partition import Partition
 from dolfinx_let._grid.preconditioner import FourierPreconditioner
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, SMALL_STRAIN, is_symmetric
 from dolfinx_let._materials.void import RESIDUAL_STIFFNESS
 from dolfinx_let._parallel import collective, total
-from dolfinx_let._solvers.newton import Residual
+from dolfinx_let._solvers.matrix import is_small
 from dolfinx_let._solvers.options import SolverOptions
+from dolfinx_let._solvers.stopping import Residual
 
 # From this many cells on, the transforms take long enough to be worth doing in single precision.
 _SINGLE_FROM = 4096
+
+# A linear solve with more iterations than this costs more than a factorisation of a plane grid.
+_SLOW_ITERATIONS = 200
 
 
 class GridBackend:
@@ -64,6 +70,7 @@ class GridBackend:
         )
         self._preconditioner: FourierPreconditioner | None = None
         self.use(self.cut(composite))
+        self.accuracy = AccuracyCheck(comm, discretization, element)
 
     def cut(self, composite: Composite) -> MaterialPoints:
         """Return the virgin material points of a composite."""
@@ -76,6 +83,8 @@ class GridBackend:
     def use(self, points: MaterialPoints) -> None:
         """Solve with these material points from now on."""
         self.points, self._preconditioner = points, None
+        self._factorization: Factorization | None = None
+        self._iterations = 0
         self._forces.use(points)
 
     def residual(self, u: Floats, H: Floats, linearized: bool = False) -> tuple[Residual, Floats]:
@@ -90,8 +99,10 @@ class GridBackend:
         strain = np.abs(H).max() + np.sqrt(sums[-2] / self.cell_count) / h
         strain += layout.kinematics == FINITE_STRAIN and not linearized
         modulus = self.comm.allreduce(self.points.largest_modulus(), MPI.MAX)
-        magnitude = force + modulus * strain * self.volume / h / np.sqrt(self.cell_count)
-        return Residual(forces, force, magnitude), sums[:-2] / self.volume
+        unit_force = self.volume / h / np.sqrt(self.cell_count)
+        magnitude = force + modulus * strain * unit_force
+        pore_force = self.points.pore_modulus() * np.abs(H).max() * unit_force
+        return Residual(forces, force, magnitude, pore_force), sums[:-2] / self.volume
 
     def _fold(self, forces: Floats) -> None:
         self.partition.fold_halo(forces)
@@ -120,6 +131,12 @@ class GridBackend:
         """Take the mean tangent as the preconditioner's medium, as long as that is stable."""
         if self._preconditioner is not None and self.points.linear:
             return
+        slow, self._iterations = self._iterations > _SLOW_ITERATIONS, 0
+        if slow and self._factorization is None and self._may_factorize():
+            self._factorization = Factorization(self.partition, self.grid.spacing, self._boundary)
+        if self._factorization is not None:
+            self._factorization.update(self.multiply)
+            return
         mean = total(self.comm, self.points.tangent_integral()) / self.volume
         layout, weights = self.points.layout, self._forces.weights
         unit = self._forces.corner_gradients()
@@ -134,6 +151,16 @@ class GridBackend:
                 self.partition, self._element.corners, self._boundary, single
             )
         self._preconditioner.update(matrix)
+
+    def _may_factorize(self) -> bool:
+        # At finite strain, only conjugate gradients show the direction in which a cell buckles.
+        shape, components = self.partition.shape, self.partition.padded_shape[0]
+        return (
+            self.dim == 2
+            and min(shape) >= 3
+            and is_small(components * prod(shape), self.dim)
+            and self.points.layout.kinematics != FINITE_STRAIN
+        )
 
     def _single_will_do(self, mean: Floats) -> bool:
         """Return whether the preconditioner may work in single precision.
@@ -168,9 +195,10 @@ class GridBackend:
         return total(self.comm, self.points.layout.restrict(integral)) / self.volume
 
     def precondition(self, r: Floats, out: Floats) -> None:
-        """Apply the inverse of the homogeneous stiffness."""
+        """Apply the inverse of the homogeneous stiffness, or of the tangent itself."""
         assert self._preconditioner is not None
-        self._preconditioner(r, out)
+        self._iterations += 1
+        (self._factorization or self._preconditioner)(r, out)
 
     def balance(self, r: Floats) -> None:
         """Remove the net force, which is round-off."""

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 from mpi4py import MPI
 
 from dolfinx_let._arrays import Floats, Indices, choice
+from dolfinx_let._composite.accuracy_check import AccuracyCheck
 from dolfinx_let._composite.composite import Composite
 from dolfinx_let._composite.discretization import Discretization
 from dolfinx_let._composite.points import MaterialPoints
@@ -12,8 +13,8 @@ from dolfinx_let._composite.snapshot import GridPiece, MeshPiece
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.memory import require_fit
-from dolfinx_let._solvers.newton import Residual
 from dolfinx_let._solvers.options import SolverOptions
+from dolfinx_let._solvers.stopping import Residual
 
 BACKENDS = ("auto", "grid", "ufl")
 BOUNDARIES = ("periodic", "displacement", "traction")
@@ -30,6 +31,7 @@ class Backend(Protocol):
     size: int
     volume: float
     cell_count: int
+    accuracy: AccuracyCheck
 
     @property
     def grid(self) -> Grid | None:

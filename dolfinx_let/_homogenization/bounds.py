@@ -5,16 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._materials.protocol import Material, virgin_tangent
-from dolfinx_let._materials.tensors import isotropic_tensor, voigt_basis
-
-
-def _matrix(tangent: Floats, dim: int) -> Floats:
-    """Return a conductivity, or the Voigt matrix of a stiffness, in ``dim`` dimensions."""
-    plane = tangent[(slice(dim),) * tangent.ndim]
-    if tangent.ndim == 2:
-        return plane
-    return np.einsum("aij,ijkl,bkl->ab", voigt_basis(dim), plane, voigt_basis(dim))
+from dolfinx_let._materials.protocol import Material
+from dolfinx_let._materials.tensors import isotropic_tensor, to_matrix
+from dolfinx_let._materials.virgin import instant_tangent
 
 
 def _moduli(tangent: Floats) -> tuple[float, float] | None:
@@ -33,20 +26,20 @@ def _constraint(K: float, G: float, order: int, dim: int) -> Floats:
     if order == 2:
         return (dim - 1) * K * np.eye(dim)
     if dim == 3:
-        return _matrix(isotropic_tensor(4 * G / 3, G * (9 * K + 8 * G) / (6 * K + 12 * G)), 3)
+        return to_matrix(isotropic_tensor(4 * G / 3, G * (9 * K + 8 * G) / (6 * K + 12 * G)), 3)
     shear = G * (K + G / 3) / (K + 7 * G / 3)
-    return _matrix(isotropic_tensor(G - shear / 3, shear), 2)
+    return to_matrix(isotropic_tensor(G - shear / 3, shear), 2)
 
 
 def bounds(
     materials: Sequence[Material], fractions: Sequence[float], dim: int
 ) -> dict[str, Floats]:
     """Return the Reuss and Voigt bounds and for isotropic phases, the Hashin–Shtrikman ones."""
-    present = [(virgin_tangent(m), f) for m, f in zip(materials, fractions, strict=True) if f > 0]
+    present = [(instant_tangent(m), f) for m, f in zip(materials, fractions, strict=True) if f > 0]
     # What the phases leave of the volume is holes in the mesh.
     if (holes := 1 - sum(fractions)) > 1e-9:
         present.append((1e-10 * present[0][0], holes))
-    matrices = [(_matrix(tangent, dim), f) for tangent, f in present]
+    matrices = [(to_matrix(tangent, dim), f) for tangent, f in present]
 
     def estimate(constraint: Floats | float) -> Floats:
         return (

@@ -14,7 +14,14 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, count, positive
 from dolfinx_let._composite.composite import Composite, require_composite
-from dolfinx_let._errors import ConvergenceError, InputError, MissedShapeWarning
+from dolfinx_let._errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    InputError,
+    MissedShapeWarning,
+    NoPathWarning,
+    warn,
+)
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._geometry.image import Image
 from dolfinx_let._homogenization.memory import require_fit
@@ -94,6 +101,25 @@ def _grids(grid: Grid, composite: Composite) -> Iterator[Grid]:
             yield Grid(grid.size, [max(1, round(n * c / longest)) for c in grid.cells], grid.origin)
 
 
+def _solve(
+    grid: Grid, composite: Composite, options: dict[str, Any]
+) -> tuple[Floats, Any, list[str], list[str]]:
+    """Return the tensor and the fractions on one grid, and its warnings of shapes and of paths."""
+    held: dict[type, list[str]] = {MissedShapeWarning: [], NoPathWarning: [], AccuracyWarning: []}
+    with warnings.catch_warnings(record=True) as caught:
+        for category in held:
+            warnings.simplefilter("always", category)
+        cell = UnitCell(grid, composite, **options)
+        conducts = composite._kinematics == CONDUCTION
+        value = cell.conductivity() if conducts else cell.stiffness().voigt
+    for warning in caught:
+        if warning.category in held:
+            held[warning.category].append(str(warning.message))
+        else:
+            warn(str(warning.message), warning.category)
+    return value, cell.fractions, held[MissedShapeWarning], held[NoPathWarning]
+
+
 def converge(
     grid: Grid,
     composite: Composite,
@@ -141,24 +167,22 @@ def converge(
             raise failure from None
 
         log.info("Grid %s", name, extra={"stage": name})
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", MissedShapeWarning)
-            cell = UnitCell(fine, composite, **options)
-        missed = [w for w in caught if w.category is MissedShapeWarning]
-        for warning in (w for w in caught if w not in missed):
-            warnings.warn(warning.message, stacklevel=2)
-        conducts = composite._kinematics == CONDUCTION
-        values.append(cell.conductivity() if conducts else cell.stiffness().voigt)
+        value, fractions, missed, no_path = _solve(fine, composite, options)
+        values.append(value)
         cells.append(fine.cells)
-        fractions = cell.fractions
-        del cell
 
         usable = 0 if missed else usable + 1
         state = f"up to {name} the grids are too few to tell whether they are asymptotic"
         if missed:
-            state = f"at {name} {missed[0].message}".partition(". ")[0]
+            state = f"at {name} {missed[0]}".partition(". ")[0]
             if len(cells) >= 2 * _LEAST_LEVELS:
                 raise InputError(f"even {state}")
+        elif not value.any():
+            # A coarse grid can lose a thin path, so a zero counts only from the given grid on.
+            if usable >= 2 and not values[-2].any() and max(fine.cells) >= max(grid.cells):
+                error = 0.0
+                break
+            state = f"at {name} the solid is not connected"
         elif usable >= _LEAST_LEVELS:
             value, error = extrapolate(spacings(cells[-usable:]), np.array(values[-usable:]))
             error = max(error, 10 * options["rtol"])
@@ -166,7 +190,9 @@ def converge(
             if changes[-1] > max(changes[0], changes[1], tolerance / 5):
                 state = f"up to {name} the sequence is not asymptotic, for its steps still grow"
             elif error <= tolerance:
-                return Extrapolation(value, error, cells, values, fractions)
+                break
             else:
                 state = f"at {name} the extrapolations still differ by {error:.1e}"
-    raise AssertionError("memory runs out before the grids do")
+    for message in no_path:
+        warn(message, NoPathWarning)
+    return Extrapolation(value, error, cells, values, fractions)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from dolfinx_let._arrays import Floats
+from dolfinx_let._composite.error_indicator import linear_solution
 from dolfinx_let._homogenization.backend import Backend
 from dolfinx_let._homogenization.control import Control
 from dolfinx_let._homogenization.system import CellSystem
@@ -65,7 +66,7 @@ class Path:
             system = CellSystem(self.backend, control.at(now.H, now.stress))
             lift = partial(system.lift, x, control)
         try:
-            x, report = self._newton.solve(system, x, lift, self.scale)
+            x, report = self._newton.solve(system, x, lift, self.scale, extrapolated=bool(ratio))
         except BaseException:
             points.revert()
             self.before = None
@@ -91,8 +92,11 @@ class Path:
                 ratios.append(a @ b / (a @ a))
         return float(min(ratios)) if ratios and max(ratios) <= 2.5 else 0.0
 
-    def tangent_columns(self, directions: Floats) -> Floats:
-        """Return the change in the mean stress for each of ``directions`` of H, ``(k, m)``."""
+    def tangent_columns(self, directions: Floats, check: bool = False) -> Floats:
+        """Return the change in the mean stress for each of ``directions`` of H, ``(k, m)``.
+
+        With ``check``, each solution is searched for evidence of discretisation error.
+        """
         backend, now = self.backend, self.now
         points, rest = backend.points, Control.undeformed(backend.points.layout)
         points.replay = True
@@ -112,6 +116,9 @@ class Path:
             )
             control = Control(points.layout, rest.stressed, direction.reshape(rest.values.shape))
             system = CellSystem(backend, control, linearized=True)
-            self._newton.solve(system, system.pack(np.zeros(backend.size), direction))
+            x, _ = self._newton.solve(system, system.pack(np.zeros(backend.size), direction))
+            if check:
+                backend.locate(*system.unpack(x))
+                backend.accuracy.of_unit_load(points, linear_solution(points, backend.sample))
             columns.append(points.layout.restrict(system.stress))
         return np.array(columns)

@@ -1,6 +1,7 @@
 """A unit cell's converged state as plain data that do not depend on the partition."""
 
 from collections.abc import Callable
+from itertools import compress, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,9 @@ from dolfinx_let._homogenization.backend import Backend
 from dolfinx_let._homogenization.control import Control
 from dolfinx_let._homogenization.path import Equilibrium, Path
 from dolfinx_let._homogenization.step import Step
-from dolfinx_let._materials.protocol import put, respond, take
+from dolfinx_let._materials.protocol import Material, put, respond, take
+from dolfinx_let._materials.virgin import virgin_state
+from dolfinx_let._materials.void import is_pore
 from dolfinx_let._parallel import collective, total
 
 # Rows of arrays by name, with the global key of each row under "key".
@@ -21,6 +24,9 @@ Table = dict[str, np.ndarray]
 Lookup = Callable[[str, Indices], tuple[Table, np.ndarray]]
 
 _AGES = ("state", "previous")
+
+# The sizes of the strains at which a material is recognised.
+_PROBES = (1e-5, 3e-3, 0.05)
 
 
 class Saved(NamedTuple):
@@ -41,11 +47,11 @@ def fingerprint(backend: Backend, options: dict[str, Any]) -> dict[str, Any]:
         sums[block.phases] += marks[block.cells] @ block.fractions.mean(axis=1)
     sums[-1] = marks[cuts.cells] @ (cuts.normals[:, 0] @ (1, 2, 4)[: backend.dim]) ** 2
     probe = np.cos(np.arange(1, 10)).reshape(3, 3)[(0,) * (2 - len(points.layout.shape))]
-    gradients = np.multiply.outer([1e-5, 3e-3, 0.05], probe)
+    gradients = np.multiply.outer(_PROBES, probe)
     with collective(backend.comm):
         answers = []
         for law in laws:
-            there = respond(law, gradients, law.initial_state(3), 1.0)
+            there = respond(law, gradients, virgin_state(law, 3), 1.0)
             back = respond(law, -gradients, there.state, 1.0)
             answers += [
                 np.nan_to_num(row).ravel().tolist() for row in (*there.stress, *back.stress)
@@ -58,7 +64,7 @@ def fingerprint(backend: Backend, options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _require_same(stored: dict[str, Any], present: dict[str, Any]) -> None:
+def _require_same(stored: dict[str, Any], present: dict[str, Any], laws: list[Material]) -> None:
     def close(a: list[float], b: list[float]) -> bool:
         return len(a) == len(b) and np.abs(np.subtract(a, b)).max() <= 1e-10 * np.abs(b).max()
 
@@ -67,9 +73,11 @@ def _require_same(stored: dict[str, Any], present: dict[str, Any]) -> None:
             raise InputError(
                 f"it was made with {name} = {value!r}, not {present['options'][name]!r}"
             )
+    # A pore's token stiffness follows from the solids, and changes no result.
+    rows = {"materials": np.repeat([not is_pore(law) for law in laws], 2 * len(_PROBES))}
     for what in ("cells", "materials", "geometry"):
         if len(stored[what]) != len(present[what]) or not all(
-            map(close, stored[what], present[what])
+            compress(map(close, stored[what], present[what]), rows.get(what, repeat(True)))
         ):
             raise InputError(f"it was made with different {what}")
 
@@ -120,7 +128,7 @@ def reinstate(
 ) -> list[Step]:
     """Put a cell into a saved state, and return its steps. On an error the cell is unchanged."""
     backend = path.backend
-    _require_same(header["problem"], fingerprint(backend, options))
+    _require_same(header["problem"], fingerprint(backend, options), backend.points.composite._laws)
     points = backend.points.virgin()
     with collective(backend.comm):
         cells, found = lookup("cells", backend.cell_keys())

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._materials.protocol import cauchy_of, strain_of
+from dolfinx_let._errors import InputError
+from dolfinx_let._materials.protocol import CONDUCTION, cauchy_of, strain_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,8 @@ class Step:
     @property
     def F(self) -> Floats:
         """The deformation gradient I + H."""
+        if self._kinematics == CONDUCTION:
+            raise InputError("a step of conduction has no F; ask for its gradient")
         return np.eye(3) + self.gradient
 
     @property

@@ -8,12 +8,21 @@ from numpy.typing import ArrayLike
 
 from dolfinx_let._arrays import Floats, array, direction, freeze
 from dolfinx_let._errors import InputError
-from dolfinx_let._materials.tensors import VOIGT, from_voigt, voigt_basis
+from dolfinx_let._materials.tensors import component_names, from_voigt, voigt_basis
+
+# A singular value below this share of the largest is zero.
+_SINGULAR = 1e-14
+
+# A unit stress that does more work than this on a free strain cannot be carried.
+_OVERLAP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Stiffness:
     """A stiffness. In 2D it is that of plane strain, and so are all its constants.
+
+    Where a solid is not connected, the matrix is singular. A modulus is then zero for a stress that
+    the cell cannot carry, and a strain that nothing determines is NaN.
 
     Attributes:
         voigt: The matrix in the order xx, yy, zz, yz, xz, xy, or xx, yy, xy in 2D, for engineering
@@ -32,41 +41,65 @@ class Stiffness:
 
     @property
     def compliance(self) -> Floats:
-        """The inverse of ``voigt``."""
-        return np.linalg.inv(self.voigt)
+        """The inverse of ``voigt``. If that is singular, its undefined entries are NaN."""
+        inverse, free = self._inverse()
+        loose = np.linalg.norm(free, axis=0) > _OVERLAP
+        return np.where(loose[:, None] | loose, np.nan, inverse)
 
     @property
     def bulk_modulus(self) -> float:
         """The pressure over the loss of volume that it causes; in 2D, of area."""
-        return 1 / float(np.trace(self._strain(np.eye(self._dim))))
+        return self._modulus(np.eye(self._dim))
 
     def young_modulus(self, direction: ArrayLike) -> float:
         """Return Young's modulus for a uniaxial stress along ``direction``."""
         d = self._unit("direction", direction)
-        return 1 / float(d @ self._strain(np.outer(d, d)) @ d)
+        return self._modulus(np.outer(d, d))
 
     def shear_modulus(self, direction: ArrayLike, normal: ArrayLike) -> float:
         """Return the shear modulus along ``direction`` in the plane with the given ``normal``."""
         d, n = self._perpendicular(direction, "normal", normal)
-        return 1 / float(2 * d @ self._strain(np.outer(d, n) + np.outer(n, d)) @ n)
+        return self._modulus(np.outer(d, n) + np.outer(n, d))
 
     def poisson_ratio(self, direction: ArrayLike, transverse: ArrayLike) -> float:
         """Return the contraction along ``transverse`` over the stretch along ``direction``."""
         d, n = self._perpendicular(direction, "transverse", transverse)
-        strain = self._strain(np.outer(d, d))
-        return -float(n @ strain @ n) / float(d @ strain @ d)
+        stress = np.outer(d, d)
+        return -self._work(np.outer(n, n), stress) / self._work(stress, stress)
 
     def __str__(self) -> str:
-        names = ["xyz"[i] + "xyz"[j] for i, j in VOIGT[self._dim]]
-        return format_matrix(self.voigt, names)
+        return format_matrix(self.voigt, component_names(self._dim, conducts=False))
 
     @property
     def _dim(self) -> int:
         return 3 if len(self.voigt) == 6 else 2
 
+    def _inverse(self) -> tuple[Floats, Floats]:
+        """Return the inverse where there is one, and the strains that nothing resists, as rows."""
+        left, values, right = np.linalg.svd(self.voigt)
+        stiff = values > _SINGULAR * values[0]
+        if stiff.all():
+            return np.linalg.inv(self.voigt), right[:0]
+        return right[stiff].T / values[stiff] @ left[:, stiff].T, right[~stiff]
+
+    def _work(self, probe: Floats, stress: Floats) -> float:
+        """Return ``probe`` : ε for the strain of a ``stress``, or NaN if that is undefined."""
+        inverse, free = self._inverse()
+        a, b = (np.tensordot(voigt_basis(self._dim), tensor) for tensor in (probe, stress))
+        if any(np.linalg.norm(free @ v) > _OVERLAP * np.linalg.norm(v) for v in (a, b)):
+            return np.nan
+        return float(a @ inverse @ b)
+
+    def _modulus(self, stress: Floats) -> float:
+        work = self._work(stress, stress)
+        return 0.0 if np.isnan(work) else 1 / work
+
     def _strain(self, stress: Floats) -> Floats:
-        basis = voigt_basis(self._dim)
-        return np.tensordot(self.compliance @ np.tensordot(basis, stress), basis, 1)
+        """Return the strain of a stress that the cell carries, with NaN where it is undefined."""
+        (inverse, free), basis = self._inverse(), voigt_basis(self._dim)
+        strain = inverse @ np.tensordot(basis, stress)
+        strain[np.linalg.norm(free, axis=0) > _OVERLAP] = np.nan
+        return np.where(basis > 0, strain[:, None, None] * basis, 0).sum(axis=0)
 
     def _unit(self, name: str, vector: ArrayLike) -> Floats:
         return direction(name, vector, self._dim)
@@ -82,11 +115,12 @@ class Stiffness:
 
 def format_matrix(matrix: Floats, names: list[str]) -> str:
     """Return a table with the given row and column names, to six digits of the largest entry."""
-    exponent = int(np.floor(np.log10(np.abs(matrix).max() or 1)))
+    exponent = int(np.floor(np.log10(np.nanmax(np.abs(matrix), initial=0) or 1)))
     power = 0 if -1 <= exponent <= 5 else 3 * (exponent // 3)
     decimals = max(5 - exponent + power, 0)
     shown = np.round(matrix / 10.0**power, decimals) + 0.0
     lines = ["  " + "".join(f"{name:>11}" for name in names) + (f"   × 1e{power}" if power else "")]
     for name, row in zip(names, shown, strict=True):
-        lines.append(f"{name:2}" + "".join(f"{value:11.{decimals}f}" for value in row))
+        words = ("undefined" if np.isnan(value) else f"{value:.{decimals}f}" for value in row)
+        lines.append(f"{name:2}" + "".join(f"{word:>11}" for word in words))
     return "\n".join(lines)

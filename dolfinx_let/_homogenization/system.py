@@ -6,7 +6,7 @@ from dolfinx_let._arrays import Floats
 from dolfinx_let._homogenization.backend import Backend
 from dolfinx_let._homogenization.control import Control
 from dolfinx_let._parallel import total
-from dolfinx_let._solvers.newton import Residual
+from dolfinx_let._solvers.stopping import Residual
 
 
 class CellSystem:
@@ -27,6 +27,7 @@ class CellSystem:
     def __init__(self, backend: Backend, control: Control, linearized: bool = False) -> None:
         self._backend, self._linearized, self.control = backend, linearized, control
         self.linear = linearized or backend.points.linear
+        self.symmetric, self.has_history = backend.points.symmetric, backend.points.has_history
         self._free, self._n = control.free_directions(), backend.size
         spacing = (backend.volume / backend.cell_count) ** (1 / backend.dim)
         self._scale = 1 / (spacing * np.sqrt(backend.cell_count))
@@ -51,7 +52,7 @@ class CellSystem:
         # A stress-free cell under a prescribed stress has no internal forces yet.
         wanted = np.linalg.norm(self._free @ self.control.values.ravel())
         force = max(residual.force, float(wanted) * self._scale * self._backend.volume)
-        return Residual(values, force, max(residual.magnitude, force))
+        return Residual(values, force, max(residual.magnitude, force), residual.pore_force)
 
     def lift(self, x: Floats, control: Control) -> tuple[Floats, Floats]:
         """Change the load to ``control``. Return ``x`` and the linearised change in residual."""
@@ -62,9 +63,10 @@ class CellSystem:
         self._linear_residual(np.zeros(self._n), dH, wanted, out)
         return x, out
 
-    def linearize(self) -> None:
+    def linearize(self, damping: float = 0.0) -> None:
         """Prepare the operator and the preconditioner at the last ``x``."""
         backend = self._backend
+        backend.points.damp(damping)
         backend.linearize()
         if len(self._free):
             integral = total(backend.comm, backend.points.tangent_integral())

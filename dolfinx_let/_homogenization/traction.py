@@ -7,7 +7,7 @@ from scipy import sparse
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._parallel import total
-from dolfinx_let._solvers.newton import Residual
+from dolfinx_let._solvers.stopping import Residual
 
 
 class UniformTraction:
@@ -36,6 +36,8 @@ class UniformTraction:
         """Return the nodal forces less those of the mean stress, and that stress."""
         residual, stress = self._backend.residual(u, self._offset(u, H), linearized)
         values = residual.values - self._backend.points.layout.restrict(stress) @ self._faces
+        # The round-off of a sum over all cells is in the mean stress, and no step can remove it.
+        self.balance(values)
         return residual._replace(values=values), stress
 
     def respond(self, du: Floats, dH: Floats, out: Floats) -> Floats:

@@ -14,18 +14,21 @@ from dolfinx_let._arrays import Floats, count, positive
 from dolfinx_let._composite.averages import Average, phase_averages
 from dolfinx_let._composite.composite import Composite, require_composite
 from dolfinx_let._composite.discretization import Discretization
+from dolfinx_let._composite.error_indicator import converged_solution
 from dolfinx_let._composite.fields import Fields, local_fields
 from dolfinx_let._composite.points import MaterialPoints
 from dolfinx_let._composite.snapshot import GridPiece, Snapshot, snapshot
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import InputError, NoPathWarning, warn
 from dolfinx_let._homogenization.backend import make_backend
 from dolfinx_let._homogenization.bounds import bounds
+from dolfinx_let._homogenization.connection import no_path_message, without_pores
 from dolfinx_let._homogenization.path import Path
 from dolfinx_let._homogenization.step import Step
 from dolfinx_let._homogenization.stiffness import Stiffness
 from dolfinx_let._materials.linearized import linearized
-from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material
-from dolfinx_let._materials.tensors import voigt_basis
+from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material, is_symmetric
+from dolfinx_let._materials.tensors import to_matrix, voigt_basis
+from dolfinx_let._materials.virgin import typical_tangent
 from dolfinx_let._solvers.newton import Convergence
 from dolfinx_let._solvers.options import SolverOptions
 from dolfinx_let._solvers.stepping import MAX_CUTS, advance
@@ -105,18 +108,18 @@ class UnitCell:
         """Return the effective stiffness of the unloaded cell, whatever its present load."""
         self._require(conduction=False)
         basis = voigt_basis(self._backend.dim)
-        basis = basis.reshape(len(basis), -1)
-        matrix = basis @ self._virgin_columns(basis).T
-        return Stiffness((matrix + matrix.T) / 2)
+        return Stiffness(self._effective_matrix(basis.reshape(len(basis), -1)))
 
     def conductivity(self) -> Floats:
         """Return the effective conductivity tensor of a cell of conductors."""
         self._require(conduction=True)
-        matrix = self._virgin_columns(np.eye(self._backend.dim))
-        return (matrix + matrix.T) / 2
+        return self._effective_matrix(np.eye(self._backend.dim))
 
     def thermal_expansion(self) -> Floats:
-        """Return the effective expansion tensor; in 2D, the apparent one of plane strain."""
+        """Return the effective expansion tensor; in 2D, the apparent one of plane strain.
+
+        It is NaN in the directions in which the solid is not connected.
+        """
         stiffness, points, dim = self.stiffness(), self._backend.points, self._backend.dim
         heated = [linearized(law, heated=True) for law in points.composite._laws]
         with self._using(points.virgin(heated)) as path:
@@ -211,6 +214,10 @@ class UnitCell:
             self.steps.append(Step(now.time, H.copy(), mean.copy(), iterations, layout.kinematics))
             if callback is not None:
                 callback(self.steps[-1])
+        if self._backend.accuracy.is_due(steps):
+            backend = self._located()
+            solution = converged_solution(backend.points, backend.sample)
+            backend.accuracy.of_step(backend.points, solution)
         return self.steps[first:]
 
     def fields(self, material: Material | None = None, *, gather: bool = False) -> Fields:
@@ -277,7 +284,7 @@ class UnitCell:
 
     def _on_new_geometry(self) -> None:
         self._fractions = self._backend.points.fractions(self._backend.comm, self._backend.volume)
-        self._columns: Floats | None = None
+        self._matrix: Floats | None = None
         self._path.before, self._path.is_solved = None, False
 
     def _located(self) -> Any:
@@ -303,12 +310,26 @@ class UnitCell:
             if points is not own:
                 self._backend.use(own)
 
-    def _virgin_columns(self, directions: Floats) -> Floats:
-        if self._columns is None:
-            points = self._backend.points
+    def _effective_matrix(self, directions: Floats) -> Floats:
+        """Return the stiffness or the conductivity, from one unit load in each direction."""
+        if self._matrix is None:
+            points, dim = self._backend.points, self._backend.dim
             if not points.linear:
                 # Their constant tangents take the fast path, and leave any history alone.
                 points = points.virgin([linearized(law) for law in points.composite._laws])
             with self._using(points) as path:
-                self._columns = path.tangent_columns(directions)
-        return self._columns
+                matrix: Floats = directions @ path.tangent_columns(directions, check=True).T
+            modes = directions[:0]
+            if points.pore is not None:
+                pore = to_matrix(typical_tangent(points.pore), dim)
+                matrix, modes = without_pores(matrix, pore, self._solver.rtol)
+            symmetric = points.symmetric or all(
+                is_symmetric(linearized(law)) for law in points._laws
+            )
+            self._matrix = (matrix + matrix.T) / 2 if symmetric else matrix
+            if len(modes):
+                conducts = points.layout.kinematics == CONDUCTION
+                warn(
+                    no_path_message(modes, dim, conducts, self._options["boundary"]), NoPathWarning
+                )
+        return self._matrix.copy()

@@ -93,6 +93,16 @@ class Case:
     loads: list[Table]
     output: Output
 
+    @property
+    def size(self) -> list[float]:
+        """The edge lengths of the domain. Every rank must ask for them."""
+        if isinstance(self.domain, Grid):
+            return list(self.domain.size)
+        from dolfinx_let._fem.mesh import bounding_box
+
+        lower, upper = bounding_box(self.domain)
+        return (upper - lower).tolist()
+
 
 def read_case(comm: MPI.Intracomm, path: Path) -> Case:
     """Read and check a case file on all ranks. Nothing is cut or solved."""
@@ -220,9 +230,8 @@ def _options(top: Table) -> Table:
         solver["backend"] = known_word("backend", solver.get("backend", "auto"), BACKENDS)
         for key, value in solver.get("petsc_options", {}).items():
             # With other values, PETSc would write to any file or import any module.
-            shows = (
-                re.search("view|monitor|converged_r|python|ooc", key.lower()) and value is not True
-            )
+            names_file = re.search("view|monitor|converged_r|python|ooc", key.lower())
+            shows = names_file and not isinstance(value, bool)
             if (
                 shows
                 or not re.fullmatch(r"[\w.,+-]*", str(value))

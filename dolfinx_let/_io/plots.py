@@ -80,7 +80,7 @@ def plot_convergence(
     figure, h = _figure(), spacings(cells)
     axes, diagonals = figure.subplots(), np.einsum("kii->ki", np.array(values))
     reference = diagonals[-1] if limit is None else np.diag(limit)
-    scale = 100 / np.abs(values[-1] if limit is None else limit).max()
+    scale = 100 / (np.abs(values[-1] if limit is None else limit).max() or 1.0)
     for k, name in enumerate(names):
         axes.plot(h, scale * (diagonals[:, k] - reference[k]), marker="o", label=name)
     if limit is not None:

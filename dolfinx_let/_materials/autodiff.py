@@ -65,9 +65,18 @@ class Inelastic:
         self._parameters = {name: array(name, value) for name, value in (parameters or {}).items()}
         if bool(state) != (residual is not None):
             raise InputError("a state needs a residual, and a residual needs a state")
-        law = energy, residual, yield_function, kinematics == FINITE_STRAIN
-        check_law(*law[:3], self._virgin, self._parameters)
-        self._update, self._energy = compile_law(*law)
+        self._law = energy, residual, yield_function, kinematics == FINITE_STRAIN
+        check_law(*self._law[:3], self._virgin, self._parameters)
+        self._update, self._energy = compile_law(*self._law)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: v for key, v in vars(self).items() if key not in ("_update", "_energy")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from dolfinx_let._materials.autodiff_kernels import compile_law
+
+        vars(self).update(state)
+        self._update, self._energy = compile_law(*self._law)
 
     def initial_state(self, n: int) -> State:
         """Return the virgin state."""

@@ -18,6 +18,7 @@ from dolfinx_let._materials.protocol import (
     respond,
     take,
 )
+from dolfinx_let._materials.virgin import virgin_state
 
 
 class History(NamedTuple):
@@ -67,7 +68,8 @@ def drive(material: Material, gradients: ArrayLike, *, dt: float = 1.0) -> Histo
         dt: The duration of each step.
     """
     path, dt = _path(material, gradients), number("dt", dt)
-    state, responses = material.initial_state(1), []
+    state: State = virgin_state(material, 1)
+    responses = []
     for step, H in enumerate(path):
         responses.append(_converged(material, H[None], state, dt, step))
         state = responses[-1].state
@@ -100,7 +102,7 @@ def check_tangent(
     m = path[0].size
     units = np.eye(m).reshape(m, *path.shape[1:])
     offsets = h * np.concatenate([0 * units[:1], units, -units])
-    state, worst = material.initial_state(1), 0.0
+    state, worst = virgin_state(material, 1), 0.0
     for k, H in enumerate(path):
         response = _converged(material, H + offsets, take(state, np.zeros(2 * m + 1, int)), dt, k)
         stress, tangent = response.stress.reshape(-1, m), response.tangent[0].reshape(m, m)

@@ -9,7 +9,13 @@ import numpy as np
 from dolfinx_let._arrays import Floats, Indices, array, freeze
 from dolfinx_let._compiled import dense
 from dolfinx_let._errors import ConvergenceError, InputError
-from dolfinx_let._materials.laminate_kernels import RESIDUAL, STEP, guard_volumes, search_kernels
+from dolfinx_let._materials.laminate_kernels import (
+    REACH,
+    RESIDUAL,
+    STEP,
+    guard_volumes,
+    search_kernels,
+)
 from dolfinx_let._materials.protocol import (
     CONDUCTION,
     FINITE_STRAIN,
@@ -26,6 +32,7 @@ from dolfinx_let._materials.protocol import (
     stored_energy,
     take,
 )
+from dolfinx_let._materials.virgin import virgin_state
 from dolfinx_let._materials.void import Void, fill_voids, is_pore
 
 PREFIXES = ("phase1/", "phase2/")
@@ -129,8 +136,8 @@ class Laminate:
             "eta": np.array(np.broadcast_to(self.eta, n)),
             "normal": np.array(np.broadcast_to(self.normal, (n, self.normal.shape[-1])), order="C"),
             "jump": np.zeros((n, 1 if self.kinematics == CONDUCTION else 3)),
-            **_prefixed(self.phase1.initial_state(n), PREFIXES[0]),
-            **_prefixed(self.phase2.initial_state(n), PREFIXES[1]),
+            **_prefixed(virgin_state(self.phase1, n), PREFIXES[0]),
+            **_prefixed(virgin_state(self.phase2, n), PREFIXES[1]),
         }
 
     def update(self, gradient: Floats, state: State, dt: float) -> Response:
@@ -197,6 +204,9 @@ class Laminate:
         # The search starts from c = 0 towards the old jump, which is taken whenever it is valid.
         search, normals = np.zeros((n, 4, rows)), _normals(state)
         search[:, STEP], search[:, RESIDUAL] = state["jump"] * (not all(linear)), np.nan
+        # One that is far larger than the strain may come from a trial state that ran away.
+        far = np.abs(search[:, STEP]).max(axis=1) > REACH**2 * np.abs(H).max(axis=(1, 2))
+        search[far, STEP] = 0
         if finite and not any(linear):  # A linear phase, such as a pore, has an answer for any F.
             points = points[guard_volumes(H, normals, search)[points]]
 
@@ -221,6 +231,18 @@ class Laminate:
                 found = take(new, _unless_all(done, len(points)))
                 put(result.state, _unless_all(points[done], n), found)
             points = searching[:left]
+
+
+def require_uniform(name: str, material: Material) -> None:
+    """Refuse a laminate with a geometry for each point, whose order only a back end knows."""
+    if isinstance(material, Laminate):
+        if material.eta.size > 1 or material.normal.size > material.normal.shape[-1]:
+            raise InputError(
+                f"{name} is a Laminate with an eta or a normal for each point, which only its own "
+                "update can take; in a composite, give one of each"
+            )
+        for phase in (material.phase1, material.phase2):
+            require_uniform(name, phase)
 
 
 def _unless_all(points: Indices, n: int) -> Indices | slice:

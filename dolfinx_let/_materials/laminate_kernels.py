@@ -22,6 +22,9 @@ BASE, STEP, RESIDUAL, PULLED = range(4)
 # A step goes at most this share of the way to det F = 0.
 _SAFETY = 0.9
 
+# A step is at most this many times the size of c and of the mean gradient.
+REACH = 30
+
 _acceptable, _shrinkage = helper(_line_search.acceptable), helper(_line_search.shrinkage)
 
 
@@ -107,6 +110,21 @@ def _move(search: Floats, valid: bool, R: Floats, newton: Floats, rows: int) -> 
     return valid or moves
 
 
+@helper
+def _limit_step(search: Floats, H: Floats, rows: int) -> None:
+    """Keep the step in proportion to the strains.
+
+    A perfectly plastic sliver has almost no stiffness, and Newton's step is then far too long.
+    """
+    base, step, strain = search[BASE], search[STEP], 0.0
+    for i in range(rows):
+        strain += _dot(H[i], H[i], 3)
+    size, length = REACH**2 * (_dot(base, base, rows) + strain), _dot(step, step, rows)
+    if length > size > 0:
+        for i in range(rows):
+            step[i] *= np.sqrt(size / length)
+
+
 @inlined
 def _condense(
     T1: Floats, T2: Floats, eta: float, N: Floats, B: Floats, work: Floats, T: Floats, rows: int
@@ -184,6 +202,7 @@ def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
                         relaxed = _dot(work[0, :, 3 * i + j], newton, rows)
                         stress[p, i, j] = (1 - e) * P1[k, i, j] + e * P2[k, i, j] + relaxed
             elif _move(search[p], valid[k], R, newton, rows):
+                _limit_step(search[p], H[p], rows)
                 points[left] = p
                 left += 1
         return left

@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from dolfinx_let._materials.laminate import Laminate
-from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material, virgin_tangent
+from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material, expansion_of
+from dolfinx_let._materials.virgin import instant_tangent
 from dolfinx_let._materials.void import Constant
 
 
@@ -17,5 +18,5 @@ def linearized(material: Material, heated: bool = False) -> Material:
             name: linearized(getattr(material, name), heated) for name in ("phase1", "phase2")
         }
         return Laminate(**phases, eta=material.eta, normal=material.normal)
-    expansion = getattr(material, "_expansion", 0.0) if heated else 0.0
-    return Constant(kinematics, virgin_tangent(material), expansion)
+    expansion = expansion_of(material) if heated else 0.0
+    return Constant(kinematics, instant_tangent(material), expansion)

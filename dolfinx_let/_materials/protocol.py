@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Mask, choice
 from dolfinx_let._errors import InputError
+from dolfinx_let._materials.tensors import symmetric_tensor
 
 State = Mapping[str, np.ndarray]
 
@@ -35,9 +36,10 @@ class Response(NamedTuple):
 class Material(Protocol):
     """A pure function from gradient and old state to stress, tangent and new state.
 
-    Three more members are optional. ``linear = True`` promises no state and a constant tangent,
+    Four more members are optional. ``linear = True`` promises no state and a constant tangent,
     which is then stored only once. ``symmetric = True`` promises a symmetric tangent, of which only
     half is stored. ``energy(gradient, state)`` gives the stored energy for output.
+    ``expansion`` is the thermal expansion coefficient, as a number or a tensor.
     """
 
     @property
@@ -89,10 +91,12 @@ def is_symmetric(material: Material) -> bool:
     return getattr(material, "symmetric", False)
 
 
-def virgin_tangent(material: Material) -> Floats:
-    """Return the tangent of the undeformed material."""
-    zero = np.zeros((1, *SHAPES[material.kinematics]))
-    return respond(material, zero, material.initial_state(1), 0.0).tangent[0]
+def expansion_of(material: Any) -> Floats:
+    """Return the thermal expansion tensor, which is zero for a material that gives none."""
+    if hasattr(material, "_expansion"):
+        return material._expansion
+    given = getattr(material, "expansion", None)
+    return symmetric_tensor("expansion", 0.0 if given is None else given)
 
 
 def stored_energy(material: Material, gradient: Floats, state: State) -> Floats:
@@ -120,6 +124,12 @@ def respond(material: Material, gradient: Floats, state: State, dt: float) -> Re
             f"{type(material).__name__}.update returned the state {sorted(new_state)}, "
             f"but was given {sorted(state)}"
         )
+    for name, values in state.items():
+        if values.dtype.kind != "f" and np.asarray(new_state[name]).dtype.kind == "f":
+            raise InputError(
+                f"{type(material).__name__}.update returned floats for the state {name!r}, which "
+                f"starts as {values.dtype}; let initial_state return floats"
+            )
     stress = np.asarray(stress, dtype=np.float64)
     converged = np.asarray(converged, dtype=bool)
     if not np.isfinite(stress.sum()):

@@ -14,6 +14,11 @@ VOIGT = {2: ((0, 0), (1, 1), (0, 1)), 3: ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2)
 COMPONENTS = {a + b: (i, j) for i, a in enumerate("xyz") for j, b in enumerate("xyz")}
 
 
+def component_names(dim: int, conducts: bool) -> list[str]:
+    """Return the names of the rows of a conductivity, or of a Voigt matrix."""
+    return list("xyz"[:dim]) if conducts else ["xyz"[i] + "xyz"[j] for i, j in VOIGT[dim]]
+
+
 def voigt_basis(dim: int) -> Floats:
     """Return the strain tensors of the unit Voigt strains, ``(3 or 6, dim, dim)``."""
     basis = np.zeros((len(VOIGT[dim]), dim, dim))
@@ -27,6 +32,14 @@ def from_voigt(matrix: Floats) -> Floats:
     """Return the fourth-order tensor of a 6×6 or, in 2D, 3×3 stiffness matrix."""
     ones = np.ceil(voigt_basis(3 if len(matrix) == 6 else 2))
     return np.einsum("aij,ab,bkl->ijkl", ones, matrix, ones)
+
+
+def to_matrix(tangent: Floats, dim: int) -> Floats:
+    """Return a conductivity, or the Voigt matrix of a stiffness, in ``dim`` dimensions."""
+    plane = tangent[(slice(dim),) * tangent.ndim]
+    if tangent.ndim == 2:
+        return plane
+    return np.einsum("aij,ijkl,bkl->ab", voigt_basis(dim), plane, voigt_basis(dim))
 
 
 def isotropic_tensor(K: float, G: float) -> Floats:

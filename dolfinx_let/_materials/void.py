@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import InputError
 from dolfinx_let._materials.elastic import linear_response
-from dolfinx_let._materials.protocol import Material, Response, State, virgin_tangent
+from dolfinx_let._materials.protocol import SMALL_STRAIN, Material, Response, State
+from dolfinx_let._materials.virgin import typical_tangent
 
 # A pore's stiffness over that of the softest solid: below the solver's tolerance, so that it
 # changes no result, and above round-off, so that a factorisation can place floating islands.
@@ -26,6 +28,10 @@ class Void:
     linear: ClassVar[bool] = True
 
 
+def _transposed(tangent: Floats) -> Floats:
+    return tangent.T if tangent.ndim == 2 else tangent.transpose(2, 3, 0, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Constant:
     """A constant tangent and eigenstrain, under any kinematics."""
@@ -35,7 +41,15 @@ class Constant:
     eigenstrain: Floats | float = 0.0
 
     linear: ClassVar[bool] = True
-    symmetric: ClassVar[bool] = True
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether the tangent has all the symmetries of an elastic one."""
+        tangent = self.tangent
+        mirrored = [_transposed(tangent)]
+        if self.kinematics == SMALL_STRAIN:
+            mirrored.append(tangent.swapaxes(0, 1))
+        return bool(np.abs(mirrored - tangent).max() <= 1e-10 * np.abs(tangent).max())
 
     def initial_state(self, n: int) -> State:
         """Return no state."""
@@ -67,6 +81,6 @@ def fill_voids(materials: Sequence[Material | Void]) -> list[Material]:
         raise InputError("a void needs a solid material beside it")
     if len(solids) == len(materials):
         return solids
-    softest = min(map(virgin_tangent, solids), key=lambda tangent: np.abs(tangent).max())
-    soft = _Pore(solids[0].kinematics, RESIDUAL_STIFFNESS * softest)
+    softest = min(map(typical_tangent, solids), key=lambda tangent: np.abs(tangent).max())
+    soft = _Pore(solids[0].kinematics, RESIDUAL_STIFFNESS * (softest + _transposed(softest)) / 2)
     return [soft if isinstance(material, Void) else material for material in materials]

@@ -24,6 +24,9 @@ MAX_GROWTH = 1e10
 # Writes into its second argument the product with its first.
 Operator = Callable[[Floats, Floats], None]
 
+# Is told the number of each iteration, and its residual over the first.
+Monitor = Callable[[int, float], None]
+
 
 class Ending(Enum):
     """Why an iteration stopped."""
@@ -44,13 +47,15 @@ class Outcome(NamedTuple):
 
 
 @kernel
-def _lessen(r: Floats, length: float, product: Floats) -> None:
+def _update_residual(r: Floats, length: float, product: Floats) -> None:
     for i in range(len(r)):
         r[i] -= length * product[i]
 
 
 @kernel
-def _turn(x: Floats, length: float, direction: Floats, factor: float, z: Floats) -> None:
+def _update_iterate_and_direction(
+    x: Floats, length: float, direction: Floats, factor: float, z: Floats
+) -> None:
     """Take the step along the old direction, in the same pass that finds the new one."""
     for i in range(len(x)):
         x[i] += length * direction[i]
@@ -58,7 +63,12 @@ def _turn(x: Floats, length: float, direction: Floats, factor: float, z: Floats)
 
 
 def conjugate_gradients(
-    comm: MPI.Comm, operator: Operator, preconditioner: Operator, r: Floats, rtol: float
+    comm: MPI.Comm,
+    operator: Operator,
+    preconditioner: Operator,
+    r: Floats,
+    rtol: float,
+    monitor: Monitor,
 ) -> Outcome:
     """Solve for the right-hand side ``r``, which is overwritten, until its norm falls by ``rtol``.
 
@@ -77,12 +87,13 @@ def conjugate_gradients(
         if rz == 0 or np.sign(rz) == -np.sign(last):
             ending = Ending.INDEFINITE_PRECONDITIONER
             break
-        _turn(x, length, direction, rz / last if k else 0.0, work)
+        _update_iterate_and_direction(x, length, direction, rz / last if k else 0.0, work)
         operator(direction, work)
         k, last, curvature = k + 1, curvature, dot(direction, work)
         if curvature == 0 or np.sign(curvature) == -np.sign(last):
             return Outcome(x, k, Ending.INDEFINITE_OPERATOR, direction)
-        _lessen(r, length := rz / curvature, work)
+        _update_residual(r, length := rz / curvature, work)
         norm = np.sqrt(dot(r, r))
-    _turn(x, length, direction, 0.0, work)
+        monitor(k, norm / first)
+    _update_iterate_and_direction(x, length, direction, 0.0, work)
     return Outcome(x, k, Ending.CONVERGED if norm <= rtol * first < np.inf else ending)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from functools import cached_property, partial
+from time import perf_counter
 from typing import Protocol
 
 from mpi4py import MPI
@@ -11,17 +12,27 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._parallel import total
-from dolfinx_let._solvers.cg import Ending, Operator, Outcome, conjugate_gradients
+from dolfinx_let._solvers.cg import Ending, Monitor, Operator, Outcome, conjugate_gradients
 from dolfinx_let._solvers.ksp import Ksp
 from dolfinx_let._solvers.options import SolverOptions, has_outside_options
 
 log = logging.getLogger("dolfinx_let")
 
-Method = Callable[[Operator, Operator, Floats, float], Outcome]
+Method = Callable[[Operator, Operator, Floats, float, Monitor], Outcome]
+
+# A linear solve reports its progress this often.
+_PROGRESS_SECONDS = 2.0
+
+# Conjugate gradients are tried first up to this relative asymmetry, and blamed on one above that.
+_TOLERABLE_ASYMMETRY, _ROUND_OFF_ASYMMETRY = 1e-4, 1e-8
 
 
 class LinearSystem(Protocol):
     """What a Krylov method needs of a problem. All methods are collective."""
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether the operator is known to be symmetric."""
 
     def multiply(self, x: Floats, out: Floats) -> None:
         """Apply the linearised operator."""
@@ -31,6 +42,19 @@ class LinearSystem(Protocol):
 
     def balance(self, r: Floats) -> None:
         """Keep the part of ``r`` that the operator can produce: no net force on a free body."""
+
+
+def _progress_log(rtol: float) -> Monitor:
+    """Return a monitor that logs a line now and then, once a solve takes long."""
+    due = perf_counter() + _PROGRESS_SECONDS
+
+    def monitor(iteration: int, residual: float) -> None:
+        nonlocal due
+        if perf_counter() >= due:
+            due = perf_counter() + _PROGRESS_SECONDS
+            log.info("Linear iteration %d: residual %.1e, target %.1e", iteration, residual, rtol)
+
+    return monitor
 
 
 class Krylov:
@@ -62,15 +86,23 @@ class Krylov:
         def run(method: Method) -> Outcome:
             b = -residual
             system.balance(b)
-            outcome = method(system.multiply, system.precondition, b, rtol)
+            outcome = method(system.multiply, system.precondition, b, rtol, _progress_log(rtol))
             log.debug("Linear solver: %d iterations, %s", outcome.iterations, outcome.ending.value)
             self.iterations += outcome.iterations
             self.converged = outcome.ending is Ending.CONVERGED
             return outcome
 
-        self.indefinite, outcome = False, run(self._first)
+        self.indefinite = False
+        if self._may_switch and not system.symmetric:
+            # Random weights keep the zeros of the residual, which may stand for no unknown.
+            other = residual * np.random.default_rng(self._comm.rank).normal(size=len(residual))
+            if self._asymmetry(system.multiply, residual, other) > _TOLERABLE_ASYMMETRY:
+                return run(self._gmres).x, None
+        outcome = run(self._first)
         if not self.converged and self._may_switch:
-            symmetric = self._is_symmetric(system.multiply, residual, outcome.x)
+            symmetric = (
+                self._asymmetry(system.multiply, residual, outcome.x) <= _ROUND_OFF_ASYMMETRY
+            )
             if symmetric and outcome.ending is Ending.INDEFINITE_OPERATOR:
                 if descend:
                     return outcome.x, outcome.direction
@@ -88,9 +120,9 @@ class Krylov:
     def _minres(self) -> Ksp:
         return Ksp(self._comm, self._size, {"ksp_type": "minres"} | self._limit, {})
 
-    def _is_symmetric(self, operator: Operator, a: Floats, b: Floats) -> bool:
+    def _asymmetry(self, operator: Operator, a: Floats, b: Floats) -> float:
         products = np.empty((2, len(a)))
         operator(b, products[0])
         operator(a, products[1])
         ab, ba = total(self._comm, [a @ products[0], b @ products[1]])
-        return bool(abs(ab - ba) <= 1e-8 * abs(ab))
+        return float(abs(ab - ba) / (max(abs(ab), abs(ba)) or 1.0))

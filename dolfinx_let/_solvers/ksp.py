@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import InputError
-from dolfinx_let._solvers.cg import MAX_GROWTH, MAX_ITERATIONS, Ending, Operator, Outcome
+from dolfinx_let._solvers.cg import MAX_GROWTH, MAX_ITERATIONS, Ending, Monitor, Operator, Outcome
 from dolfinx_let._solvers.garbage import watch
 from dolfinx_let._solvers.options import PREFIX, petsc_options
 
@@ -33,6 +33,18 @@ class _Shell:
         self.last = x
 
     apply = mult
+
+
+class _Progress:
+    """Passes PETSc's residuals on to a ``monitor``."""
+
+    monitor: Monitor
+
+    def __call__(self, _: Any, iteration: int, norm: float) -> None:
+        if iteration == 0:
+            self._first = norm
+        else:
+            self.monitor(iteration, norm / self._first)
 
 
 class Ksp:
@@ -70,14 +82,17 @@ class Ksp:
         ksp.setPC(pc)
         with petsc_options(defaults | options, own):
             ksp.setFromOptions()
+        self._progress = _Progress()
+        ksp.setMonitor(self._progress)
 
     def __call__(
-        self, operator: Operator, preconditioner: Operator, b: Floats, rtol: float
+        self, operator: Operator, preconditioner: Operator, b: Floats, rtol: float, monitor: Monitor
     ) -> Outcome:
         """Solve for the right-hand side ``b``."""
         x, direction = np.zeros_like(b), None
         vectors = [PETSc.Vec().createWithArray(a, comm=self._comm) for a in (b, x)]
         self._operator.operator, self._preconditioner.operator = operator, preconditioner
+        self._progress.monitor = monitor
         try:
             self._ksp.setTolerances(rtol=rtol)
             self._ksp.solve(*vectors)

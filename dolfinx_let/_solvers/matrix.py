@@ -16,7 +16,6 @@ from dolfinx_let._solvers.options import PREFIX, SolverOptions, petsc_options
 # The most unknowns that are solved directly, in 2D and in 3D.
 _DIRECT_LIMIT = {2: 200_000, 3: 12_000}
 
-_DIRECT = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 _MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
@@ -27,10 +26,39 @@ _MULTIGRID = {
     "mg_levels_pc_type": "sor",
 }
 
+_has_package = PETSc.Sys.hasExternalPackage
+
 
 def is_small(unknowns: int, dim: int) -> bool:
     """Return whether a problem is best solved directly."""
     return unknowns <= _DIRECT_LIMIT[dim]
+
+
+def rigid_modes(x: Floats, components: int) -> Floats:
+    """Return the translations and then the rotations of the nodes ``x``, ``(modes, entries)``.
+
+    A field that is no displacement has only the constants.
+    """
+    nodes, dim = x.shape
+    modes = [np.tile(unit, (nodes, 1)) for unit in np.eye(components)]
+    if components == dim:
+        for i, j in zip(*np.triu_indices(dim, 1), strict=True):
+            modes.append(np.zeros((nodes, dim)))
+            modes[-1][:, [i, j]] = x[:, [j, i]] * [-1, 1]
+    return np.array(modes).reshape(len(modes), nodes * components)
+
+
+def _direct_options(ranks: int) -> dict[str, Any]:
+    """Return the options of the best factorisation that this PETSc was built with."""
+    if _has_package("mumps"):
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    if _has_package("superlu_dist"):
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
+    # PETSc's own does not pivot, and needs the whole matrix on each rank.
+    own = {"pc_type": "lu", "pc_factor_shift_type": "nonzero", "pc_factor_zeropivot": 1e-200}
+    if ranks == 1:
+        return own
+    return {"pc_type": "redundant"} | {f"redundant_{key}": value for key, value in own.items()}
 
 
 class MatrixSolver:
@@ -68,12 +96,12 @@ class MatrixSolver:
 
         self._own = options.for_petsc(krylov=False)
         kind = self._own.get("pc_type", "lu" if is_small(matrix.size[0], dim) else "gamg")
-        presets: dict[str, dict[str, Any]] = {
-            "gamg": _MULTIGRID,
-            "lu": _DIRECT,
-            "cholesky": _DIRECT,
-        }
-        self._options = presets.get(kind, {}) | self._own
+        preset: dict[str, Any] = _MULTIGRID if kind == "gamg" else {}
+        if kind in ("lu", "cholesky"):
+            preset = _direct_options(self._comm.size)
+        self._options = preset | self._own
+        if preset.get("pc_type") == "redundant":
+            self._options |= {"pc_type": "redundant", "redundant_pc_type": kind}
         self._pc = PETSc.PC().create(self._comm)
         self._pc.setOptionsPrefix(PREFIX)
         self._is_new = True

@@ -1,5 +1,6 @@
 """Solver settings, and PETSc options that reach one object and no other."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +13,10 @@ from dolfinx_let._arrays import count, positive
 from dolfinx_let._errors import InputError
 
 PREFIX = "let_"
+
+_VIEWER = re.compile("view|monitor|converged_r")
+_SWITCHES = dict.fromkeys(("true", "yes", "on", "1"), True)
+_SWITCHES |= dict.fromkeys(("false", "no", "off", "0"), False)
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,12 @@ class SolverOptions:
 
     def for_petsc(self, krylov: bool) -> dict[str, Any]:
         """Return the options of the Krylov method, or all the others."""
-        options = {key.lstrip("-"): value for key, value in (self.petsc_options or {}).items()}
+        options = {}
+        for key, value in (self.petsc_options or {}).items():
+            # PETSc takes the value of a viewer option, even "true", for the name of a file.
+            switch = _SWITCHES.get(str(value).lower()) if _VIEWER.search(key) else None
+            if switch is not False:
+                options[key.lstrip("-")] = None if switch else value
         return {key: value for key, value in options.items() if key.startswith("ksp_") == krylov}
 
 

@@ -255,13 +255,12 @@ def test_an_island_that_floats_in_a_pore_carries_nothing(backend, solid, load):
 @both_backends
 def test_a_solid_that_does_not_connect_has_no_stiffness_across_the_gap(backend):
     composite = let.Composite(VOID, [(let.Layer((0, 0.3), (0, 1), 0.37), RESIN)])
-    stiffness = let.UnitCell(let.Grid((1, 1), 8), composite, backend=backend).stiffness()
+    with pytest.warns(UserWarning, match="strain yy or xy"):
+        stiffness = let.UnitCell(let.Grid((1, 1), 8), composite, backend=backend).stiffness()
     assert_close(stiffness.voigt, np.diag([0.37 / 0.96, 0, 0]), 1e-7)
     dust = let.Composite(VOID, [(let.Sphere((0.5, 0.5), 0.3), RESIN)])
-    assert (
-        np.abs(let.UnitCell(let.Grid((1, 1), 16), dust, backend=backend).stiffness().voigt).max()
-        < 1e-7
-    )
+    with pytest.warns(UserWarning, match="strain xx, yy or xy"):
+        assert not let.UnitCell(let.Grid((1, 1), 16), dust, backend=backend).stiffness().voigt.any()
 
 
 @pytest.mark.parametrize(
@@ -299,6 +298,7 @@ def test_a_pore_is_the_same_in_every_question_and_under_any_name():
         assert_close(porous(solid, VOID).thermal_expansion(), 1.3 * np.eye(2), 1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:no connected solid")
 def test_solids_that_share_a_cell_with_a_pore_stay_bonded():
     twin, square = let.LinearElastic(E=1, nu=0.2), let.Grid((1, 1), 8)
     wall = let.HalfSpace((0, 0.3), (0, 1))

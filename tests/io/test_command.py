@@ -193,10 +193,9 @@ def test_a_cold_start_on_two_ranks_works_and_new_parameters_compile_nothing(fold
     ("case", "note"),
     [
         (SPHERE.replace("0.4", "3"), "There is no resin in the cell"),
-        (SPHERE.replace("nu = 0.2", "nu = 0.495"), "Set fbar = true"),
         (SPHERE + "[[load]]\nstrain = { xx = 2 }", "beyond small-strain materials"),
     ],
-    ids=["covered", "locking", "per cent"],
+    ids=["covered", "per cent"],
 )
 def test_a_likely_slip_gets_a_note(folder, capsys, case, note):
     assert run(folder, case)[0] == 0

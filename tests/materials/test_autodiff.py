@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -144,3 +146,10 @@ def test_slips_in_a_law_show_where_it_is_made():
         let.Inelastic(
             lambda e, new: e[0, 0], lambda e, *_: e, state={"a": 0}, kinematics="small-strain"
         )
+
+
+@pytest.mark.serial
+def test_a_law_survives_pickling():
+    law = rubber(3.0)
+    copy = pickle.loads(pickle.dumps(law))
+    assert_close(let.drive(copy, PATH).stress, let.drive(law, PATH).stress, 1e-15)
