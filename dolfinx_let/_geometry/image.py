@@ -39,7 +39,8 @@ class Image:
 
     Args:
         voxels: Labels as integers, booleans or whole floats; or grey values. A memory-mapped array
-            or an HDF5 dataset stays on disk, and each rank reads only its part.
+            or an HDF5 dataset stays on disk, and each rank reads only its part. A fourth axis
+            of length 1 is ignored.
         voxel_size: The edge length of a voxel, or one length each along x, y and z.
         axes: The order of the array's axes. By default ``"zyx"``, or ``"yx"`` in 2D.
         origin: The lower corner of the array's first voxel. By default zero.
@@ -64,7 +65,7 @@ class Image:
         threshold: float | None = None,
     ) -> None:
         self._voxels = voxels = voxels if hasattr(voxels, "dtype") else np.asarray(voxels)
-        dim = len(voxels.shape)
+        dim = 3 if tuple(voxels.shape[3:]) == (1,) else len(voxels.shape)
         if dim not in (2, 3) or not all(voxels.shape):
             raise InputError(f"an image must be a 2D or 3D array, not one of shape {voxels.shape}")
         if voxels.dtype.kind not in "biuf":
@@ -76,6 +77,11 @@ class Image:
         self.voxel_size: Floats = lengths("voxel_size", each_axis(voxel_size, dim), dim)
         corner = np.zeros(dim) if origin is None else point("origin", origin, dim)
         self.origin: Floats = corner + self.voxel_size * [r.start for r in self._ranges]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The user's open HDF5 dataset cannot be pickled, so its values are.
+        is_hdf5 = type(self._voxels).__module__.startswith("h5py")
+        return vars(self) | ({"_voxels": self._voxels[()]} if is_hdf5 else {})
 
     def to_array(self) -> np.ndarray:
         """Return all voxels of the cropped image, indexed by x, y and z in that order."""
@@ -94,6 +100,7 @@ class Image:
                 values = np.asarray(self._voxels[tuple(source)])
             except OSError as error:
                 raise InputError(f"cannot read the image: {error}") from None
+            values = values.reshape(values.shape[: len(box)])
             result[tuple(slice(run[0], run[-1] + 1) for run in box)] = values.transpose(self._axes)
         for axis, (line, indices) in enumerate(zip(lines, needed, strict=True)):
             result = result.take(np.searchsorted(indices, line), axis)
