@@ -6,6 +6,7 @@ that is loaded afterwards then calls into the wrong HDF5 and fails.
 
 import os
 import sys
+from pathlib import Path
 from typing import Any
 
 
@@ -19,3 +20,13 @@ def load_h5py() -> Any:
     finally:
         sys.setdlopenflags(flags)
     return h5py
+
+
+def open_hdf5(path: Path) -> Any:
+    """Open a file for reading, also while this process or another has it open."""
+    h5py = load_h5py()
+    try:
+        # HDF5 refuses a second opening in one process unless both treat locks alike.
+        return h5py.File(path, "r")
+    except OSError:
+        return h5py.File(path, "r", locking=False)

@@ -1,37 +1,31 @@
 """Image files."""
 
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from dolfinx_let._arrays import count
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.image import Image, axis_order
 from dolfinx_let._io.files import reading
-from dolfinx_let._io.image_formats import READERS, Stored, folder_of_slices, mapped
+from dolfinx_let._io.image_formats.formats import reader_for
+from dolfinx_let._io.image_formats.on_disk import loaded_if_small
+from dolfinx_let._io.image_formats.raw import checked_dtype, checked_shape
+from dolfinx_let._io.image_formats.spacing import voxel_size_of
+from dolfinx_let._io.image_formats.stored import Request, by
 
 
-def _raw(path: Path, shape: Any, dtype: Any, axes: str | None) -> Stored:
-    if shape is None or dtype is None:
+def _require_agreement(voxels: Any, order: str, request: Request) -> None:
+    """Refuse a shape or dtype that contradicts the file's header."""
+    shape = [voxels.shape[order.index(axis)] for axis in sorted(order)]
+    dtype = voxels.dtype.newbyteorder("=")
+    if (request.shape is not None and checked_shape(request.shape) != shape) or (
+        request.dtype is not None and checked_dtype(request.dtype).newbyteorder("=") != dtype
+    ):
         raise InputError(
-            f"a raw file has no header, so it needs shape and dtype. Files that end in "
-            f"{', '.join(READERS)} do not"
+            f"shape and dtype are for raw files only; this file has a header, which names "
+            f"{by(shape)} voxels of {dtype.name}"
         )
-    if not isinstance(shape, list | tuple | np.ndarray) or len(shape) not in (2, 3):
-        raise InputError(f"shape must be the voxels along x, y and z, not {shape!r}")
-    voxels = [count("shape", n) for n in shape]
-    try:
-        kind = np.dtype(dtype)
-    except (TypeError, ValueError, SyntaxError, KeyError):
-        kind = np.dtype(object)
-    if kind.kind not in "biuf":
-        raise InputError(
-            f"dtype must be a NumPy number type such as 'uint8' or '>u2', not {dtype!r}"
-        )
-    stored = [voxels["xyz".index(axis)] for axis in axis_order(axes, len(voxels))]
-    return Stored(mapped(path, kind, stored))
 
 
 def read_image(
@@ -46,33 +40,52 @@ def read_image(
     crop: Any = None,
     threshold: float | None = None,
 ) -> Image:
-    """Read TIFF, PNG, BMP, NumPy, HDF5, VTK or MetaImage data, a folder of slices, or raw voxels.
+    """Read TIFF, PNG, BMP, NumPy, HDF5, VTK, MetaImage, NRRD, a folder of slices, or raw voxels.
+
+    No file is left open. A large image stays on disk where its format allows, and its file must
+    then not change while the image is in use. A ``UserWarning`` says what was assumed where the
+    file leaves the voxel size or the axes in doubt.
 
     Args:
-        file: The path. An unknown suffix means raw voxels.
+        file: The path. A file of no known format is raw voxels, which may be compressed.
         shape: For raw files, the voxels along x, y and z.
         dtype: For raw files, a NumPy type such as ``"uint8"`` or ``">u2"``.
-        dataset: Which array to read, from a ``.npz``, HDF5 or ``.vti`` file that holds several.
-        axes: The order of the stored array's axes. By default ``"zyx"``: x runs fastest.
-        voxel_size: As for ``Image``. By default the file's, or else 1.
+        dataset: Which array or series to read, from a file or folder that holds several.
+        axes: The order of the stored array's axes. By default the file's, or else ``"zyx"``: x
+            runs fastest. Three letters also say that a stack of channels or frames is slices.
+        voxel_size: As for ``Image``. By default the file's, in its unit of x, or else 1.
         origin: As for ``Image``. By default the file's, or else zero.
         crop: As for ``Image``.
         threshold: As for ``Image``.
     """
-    path = Path(file)
+    path, request, doubts = Path(file), Request(dataset, axes, shape, dtype, threshold), {}
     with reading(path, "image file"):
-        reader = folder_of_slices if path.is_dir() else READERS.get(path.suffix.lower())
-        if reader is not None and (shape is not None or dtype is not None):
-            raise InputError("shape and dtype are for raw files only; this file has a header")
-        stored = _raw(path, shape, dtype, axes) if reader is None else reader(path, dataset)
-        if voxel_size is None and stored.spacing is not None:
-            order = axis_order(axes, len(stored.spacing))
-            voxel_size = [stored.spacing[order.index(axis)] for axis in sorted(order)]
-        return Image(
-            stored.voxels,
-            voxel_size=1.0 if voxel_size is None else voxel_size,
-            axes=axes,
+        stored = reader_for(path, request)(path, request)
+        if len(stored.voxels.shape) not in (2, 3):
+            raise InputError(
+                f"an image must be a 2D or 3D array, not one of shape {stored.voxels.shape}"
+            )
+        if axes is None:
+            axes = stored.axes
+            doubts["axes"] = stored.axes_doubt
+        order = axis_order(axes, len(stored.voxels.shape))
+        _require_agreement(stored.voxels, order, request)
+        if voxel_size is None:
+            voxel_size, doubts["voxel_size"] = voxel_size_of(stored, order)
+        image = Image(
+            loaded_if_small(stored.voxels),
+            voxel_size=voxel_size,
+            axes=order,
             origin=stored.origin if origin is None else origin,
             crop=crop,
             threshold=threshold,
         )
+    for argument, doubt in doubts.items():
+        if doubt is not None:
+            fix = (
+                f'axes = "{order}" to confirm this'
+                if argument == "axes"
+                else "voxel_size to set it"
+            )
+            warnings.warn(f"{path}: {doubt}. Give {fix}", stacklevel=2)
+    return image

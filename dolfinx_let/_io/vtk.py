@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def vtk_errors() -> Iterator[None]:
-    """Raise an OSError if VTK reports an error in the block."""
+def vtk_errors(*, warnings_too: bool = False) -> Iterator[None]:
+    """Raise an OSError if VTK reports an error in the block or, if asked, a warning."""
     from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
     usual, window = vtkOutputWindow.GetInstance(), vtkStringOutputWindow()
@@ -19,5 +19,6 @@ def vtk_errors() -> Iterator[None]:
     finally:
         vtkOutputWindow.SetInstance(usual)
         vtkLogger.SetStderrVerbosity(verbosity)
-    if found := re.search(r"ERROR.*\n(?:.*?\): )?(.*)", window.GetOutput() or ""):
+    kinds = "ERROR|Warning" if warnings_too else "ERROR"
+    if found := re.search(rf"(?:{kinds}).*\n(?:.*?\): )?(.*)", window.GetOutput() or ""):
         raise OSError(found[1].strip())

@@ -1,5 +1,10 @@
+import os
+import pickle
+import tracemalloc
 import zlib
+from pathlib import Path
 
+import nrrd
 import numpy as np
 import PIL.Image
 import pytest
@@ -9,6 +14,7 @@ from support import COMM, GLASS, RESIN, assert_close
 
 import dolfinx_let as let
 from dolfinx_let._hdf5 import load_h5py
+from dolfinx_let._io.image_formats import on_disk
 
 # Indexed by z, y and x, with no symmetry.
 STORED = (np.random.default_rng(5).random((11, 4, 3)) < 0.4).astype(np.uint8) * 200
@@ -68,12 +74,15 @@ def pages(path):
 
 
 OME = {"axes": "ZYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 1, "PhysicalSizeZ": 2}
+NRRD = {"encoding": "raw", "spacings": SPACING}
 
 # How to write each, and whether it records the spacing.
 FORMATS = {
     "png slices": (lambda p: slices(p, "png"), False),
     "tif slices": (lambda p: slices(p, "tif"), False),
     "a.npz": (lambda p: np.savez_compressed(p, phase=STORED.astype(float)), False),
+    "a.npy": (lambda p: np.save(p, STORED), False),
+    "a.nrrd": (lambda p: nrrd.write(str(p), STORED.T, NRRD), True),
     "a.h5": (hdf5, True),
     "cells.vti": (lambda p: vti(p, False), True),
     "points.vti": (lambda p: vti(p, True), True),
@@ -105,6 +114,13 @@ def stiffness(image):
     return let.UnitCell(image.grid((1, 2, 2)), composite).stiffness().voigt
 
 
+@pytest.fixture
+def stays_on_disk(monkeypatch):
+    """Treat every image as a large one."""
+    monkeypatch.setattr(on_disk, "_SMALL_IMAGE_BYTES", 0)
+
+
+@pytest.mark.usefixtures("stays_on_disk")
 @pytest.mark.parametrize("name", FORMATS)
 def test_every_format_gives_one_result_with_its_own_spacing(folder, name):
     image = let.read_image(make(folder, name), voxel_size=None if FORMATS[name][1] else SPACING)
@@ -125,6 +141,67 @@ def test_a_file_that_breaks_off_is_refused_and_named(folder, name, capfd):
     with pytest.raises(let.InputError, match=name):
         let.read_image(path).to_array()
     assert capfd.readouterr().err == ""
+
+
+@pytest.mark.usefixtures("stays_on_disk")
+@pytest.mark.parametrize("name", FORMATS)
+def test_an_image_on_disk_can_be_broadcast_and_holds_no_file_open(folder, name, monkeypatch):
+    make(folder, name)
+    monkeypatch.chdir(folder)
+    image = let.read_image(name, crop=[[1, 3], [0, 4], [2, 9]]) if COMM.rank == 0 else None
+    monkeypatch.chdir(folder.parent)
+    image = pickle.loads(COMM.bcast(pickle.dumps(image)))
+    np.testing.assert_array_equal(image.to_array(), STORED[2:9, :, 1:].T)
+    assert not [f for f in Path("/proc/self/fd").glob("*") if f.resolve().is_relative_to(folder)]
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", ["a.npy", "a.h5", "a.nrrd", "imagej.tif", "pages.tif"])
+def test_a_small_image_outlives_its_file_and_a_large_one_notices_a_change(folder, name, request):
+    path = make(folder, name)
+    small = let.read_image(path)
+    request.getfixturevalue("stays_on_disk")
+    large, written = let.read_image(path), path.stat().st_mtime_ns
+    path.write_bytes(bytes(path.stat().st_size))
+    os.utime(path, ns=(written, written + 1_000_000_000))
+    np.testing.assert_array_equal(small.to_array(), STORED.T)
+    with pytest.raises(let.InputError, match=f"{name}: the file has changed since read_image"):
+        large.to_array()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("name", ["a.raw", "a.h5", "a.tif"])
+def test_a_large_image_is_neither_read_whole_nor_copied_into_its_pickle(folder, name):
+    voxels, path, h5py = np.zeros((40, 500, 500), np.uint8), folder / name, load_h5py()
+    voxels[20:31, :4, :3] = STORED
+    if name == "a.h5":
+        with h5py.File(path, "w") as file:
+            file["ms"] = voxels
+    elif name == "a.tif":
+        tifffile.imwrite(path, voxels, compression="lzw")
+    else:
+        voxels.tofile(path)
+    options = {"shape": (500, 500, 40), "dtype": "u1", "crop": [[0, 3], [0, 4], [20, 31]]}
+    tracemalloc.start()
+    image = let.read_image(path, **options)
+    np.testing.assert_array_equal(image.to_array(), STORED.T)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < voxels.nbytes / 2
+    assert len(pickle.dumps(image)) < 10_000
+
+
+@pytest.mark.serial
+@pytest.mark.usefixtures("stays_on_disk")
+@pytest.mark.parametrize("options", [{"mode": "r"}, {"mode": "r+"}, {"locking": False}])
+def test_h5py_can_open_a_file_before_and_after_it_is_read(folder, options):
+    path = make(folder, "a.h5")
+    earlier = let.read_image(path)
+    earlier.to_array()
+    with load_h5py().File(path, **options) as file:
+        np.testing.assert_array_equal(let.read_image(path).to_array(), STORED.T)
+        pickled = pickle.dumps(let.Image(file["scan/labels"]))
+    np.testing.assert_array_equal(pickle.loads(pickled).to_array(), STORED.T)
 
 
 @pytest.mark.serial

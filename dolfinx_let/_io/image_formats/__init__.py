@@ -1,0 +1,1 @@
+"""One reader for each family of image formats, and what the readers share."""
