@@ -201,10 +201,11 @@ def _mesh(
     from dolfinx_let._io.meshes import read_mesh
 
     with within("[mesh]"):
-        table = checked(in_folder(top["mesh"], folder), ["file"], ["matrix", "labels"])
+        table = checked(in_folder(top["mesh"], folder), ["file"], ["matrix", "labels", "dataset"])
         if ("matrix" in table) == ("labels" in table) or ("labels" in table and "shapes" in top):
             raise InputError("give either matrix, with any [[shapes]], or labels for the cell tags")
-        mesh, tags = read_mesh(table["file"], comm=comm)
+        dataset = table.get("dataset", None if "labels" in table else False)
+        mesh, tags = read_mesh(table["file"], dataset=dataset, comm=comm)
         if "labels" in table:
             if tags is None:
                 raise InputError("labels need cell tags or physical groups, and the mesh has none")
