@@ -16,7 +16,7 @@ from dolfinx_let._composite.snapshot import MeshPiece
 from dolfinx_let._errors import InputError
 from dolfinx_let._fem.field import MaterialField
 from dolfinx_let._fem.matrix_free import MatrixFreeSystem
-from dolfinx_let._fem.mesh import bounding_box, mesh_piece, owned_cells, require_mesh
+from dolfinx_let._fem.mesh import bounding_box, mesh_piece, owned_cells, require_box, require_mesh
 from dolfinx_let._fem.periodic import periodic_space
 from dolfinx_let._fem.system import FormSystem
 from dolfinx_let._geometry.grid import Grid
@@ -53,6 +53,7 @@ class MeshBackend:
         boundary: str,
     ) -> None:
         require_mesh(mesh)
+        require_box(mesh)
         self.comm, self.mesh, self.grid = mesh.comm, mesh, grid
         self.dim = dim = mesh.topology.dim
         lower, upper = bounding_box(mesh)

@@ -5,6 +5,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem, mesh
 
@@ -17,6 +18,9 @@ from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._geometry.level_sets import CornerValues
 from dolfinx_let._geometry.shape import Lattice
 from dolfinx_let._parallel import total
+
+# Points lie on a face of the box, or match across it, within this share of its edges.
+FACE_TOLERANCE = 1e-7
 
 
 def require_mesh(domain: Any) -> None:
@@ -42,6 +46,44 @@ def bounding_box(domain: Any) -> tuple[Floats, Floats]:
     x = domain.geometry.x[:, : domain.geometry.dim]
     lower = total(domain.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
     return lower, total(domain.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+
+
+def _outer_facets(domain: Any) -> Floats:
+    """Return the corners of this rank's boundary facets, ``(facets, corners, dim)``."""
+    topology, dim = domain.topology, domain.topology.dim
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    corners = len(basix.topology(domain.basix_cell())[dim - 1][0])
+    facets = mesh.exterior_facet_indices(topology)
+    nodes = mesh.entities_to_geometry(domain, dim - 1, facets)[:, :corners]
+    return domain.geometry.x[nodes, :dim]
+
+
+def require_box(domain: Any) -> None:
+    """Refuse a mesh that is not a box along the axes, with or without pores.
+
+    Some facets must lie in each face of the bounding box. Those of a round body can do so by
+    chance, but they then cover little of the face, and the boundary leaves it at a shallow angle.
+    """
+    lower, upper = bounding_box(domain)
+    dim, x = len(lower), (_outer_facets(domain) - lower) / (upper - lower)
+    if dim == 2:
+        normals = (x[:, 1] - x[:, 0])[:, ::-1]
+    else:
+        normals = np.cross(x[:, -1] - x[:, 0], x[:, 2] - x[:, 1]) / 2
+    areas = np.linalg.norm(normals, axis=1)[:, None]
+    touches = np.abs([x, 1 - x]) < FACE_TOLERANCE
+    flat = touches.all(axis=2)
+    leaves = touches.any(axis=2) & ~flat.any(axis=(0, 2))[:, None]
+    steep = leaves & (np.abs(normals) < 0.85 * areas)
+    covered, rims, steep_rims = total(domain.comm, np.sum([flat * areas, leaves, steep], axis=2))
+    is_round = (covered < 0.3) & (rims > 0) & (steep_rims == 0)
+    for axis, side in np.argwhere(((covered == 0) | is_round).T):
+        raise InputError(
+            f"the mesh is not a box: it has no flat face at {'xyz'[axis]} = "
+            f"{(lower, upper)[side][axis]:.6g}. A unit cell must be a box with its edges along "
+            "the axes, and may have pores; solve any other body with Problem"
+        )
 
 
 def mesh_cells(domain: Any, element: Element, periodic: bool) -> MeshCells:

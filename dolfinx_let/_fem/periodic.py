@@ -15,10 +15,7 @@ from scipy.spatial import KDTree
 
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError
-from dolfinx_let._fem.mesh import bounding_box, require_mesh
-
-# Points match within this share of the box's edges.
-_TOLERANCE = 1e-7
+from dolfinx_let._fem.mesh import FACE_TOLERANCE, bounding_box, require_mesh
 
 _MESSAGE_TAG = 2024
 
@@ -30,7 +27,7 @@ def _everyones(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
 def _require_matching(comm: MPI.Comm, what: str, x: Floats, axis: int, size: Floats) -> None:
     """Check that the points ``x``, scaled to the unit box, pair up across ``axis``."""
     low, high = (
-        np.delete(_everyones(comm, x[np.abs(x[:, axis] - side) < _TOLERANCE]), axis, axis=1)
+        np.delete(_everyones(comm, x[np.abs(x[:, axis] - side) < FACE_TOLERANCE]), axis, axis=1)
         for side in (0, 1)
     )
     problem = f"the mesh is not periodic along {'xyz'[axis]}"
@@ -38,7 +35,7 @@ def _require_matching(comm: MPI.Comm, what: str, x: Floats, axis: int, size: Flo
         raise InputError(f"{problem}: it has no flat face at one end")
     for here, there in ((low, high), (high, low)):
         distances, nearest = KDTree(there).query(here)
-        if distances.max() > _TOLERANCE:
+        if distances.max() > FACE_TOLERANCE:
             worst = distances.argmax()
             gap = np.linalg.norm((here[worst] - there[nearest[worst]]) * np.delete(size, axis))
             raise InputError(
@@ -51,14 +48,14 @@ def _merged_numbers(V: Any, x: Floats, axes: list[int]) -> tuple[Indices, int]:
     """Return the new global number of each local node, and how many this rank owns."""
     comm, index_map = V.mesh.comm, V.dofmap.index_map
     far = np.zeros(x.shape, dtype=bool)
-    far[:, axes] = x[:, axes] > 1 - _TOLERANCE
+    far[:, axes] = x[:, axes] > 1 - FACE_TOLERANCE
     kept = ~far.any(axis=1)
     count = int(np.count_nonzero(kept))
     numbers = la.vector(index_map, dtype=np.int64)
     owned = numbers.array[: len(x)]
     owned[kept] = (comm.exscan(count) or 0) + np.arange(count)
 
-    near = kept & (x[:, axes] < _TOLERANCE).any(axis=1)
+    near = kept & (x[:, axes] < FACE_TOLERANCE).any(axis=1)
     targets, target_numbers = _everyones(comm, x[near]), _everyones(comm, owned[near])
     owned[~kept] = target_numbers[KDTree(targets).query(x[~kept] - far[~kept])[1]]
     numbers.scatter_forward()
