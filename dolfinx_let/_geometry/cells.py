@@ -45,6 +45,9 @@ class Cells(Protocol):
     def patches(self, bounds: Bounds | None = None) -> Iterator[Patch]:
         """Yield, once each, at least the cells that meet a box or its periodic images."""
 
+    def corner_points(self, cells: Indices) -> Floats:
+        """Return the coordinates of some cells' corners, ``(3, cells, corners)``."""
+
 
 class GridCells:
     """A block of a grid, with the cells numbered in C order."""
@@ -66,6 +69,17 @@ class GridCells:
             for rows in chunks(len(first), max(1, _PATCH_SIZE // plane)):
                 yield self._patch([first[rows], *others])
 
+    def corner_points(self, cells: Indices) -> Floats:
+        """Return the coordinates of some cells' corners, ``(3, cells, corners)``."""
+        x = np.zeros((3, len(cells), len(self.element.corners)))
+        for axis, index in enumerate(np.unravel_index(cells, self.shape)):
+            x[axis] = self._coordinates(axis, index[:, None] + self.element.corners[:, axis])
+        return x
+
+    def _coordinates(self, axis: int, nodes: np.ndarray) -> Floats:
+        position = (nodes + self.ranges[axis].start) / self.grid.cells[axis]
+        return self.grid.origin[axis] + self.grid.size[axis] * position
+
     def _meeting(self, axis: int, bounds: Bounds | None) -> Indices:
         indices = np.arange(self.shape[axis])
         if bounds is None or not np.isfinite(bounds[1][axis] - bounds[0][axis]):
@@ -79,13 +93,11 @@ class GridCells:
         ]
 
     def _patch(self, indices: list[Indices]) -> Patch:
-        grid = self.grid
         nodes = [np.union1d(i, i + 1) for i in indices]
         shape = tuple(map(len, nodes))
         x = np.zeros((3, *shape))
         for axis, line in enumerate(np.ix_(*nodes)):
-            position = (line + self.ranges[axis].start) / grid.cells[axis]
-            x[axis] = grid.origin[axis] + grid.size[axis] * position
+            x[axis] = self._coordinates(axis, line)
         lower = [np.searchsorted(n, i) for n, i in zip(nodes, indices, strict=True)]
         first = np.ravel_multi_index(np.ix_(*lower), shape).ravel()
         offsets = np.ravel_multi_index(tuple(self.element.corners.T.astype(int)), shape)
@@ -132,3 +144,7 @@ class MeshCells:
             corners = self.corners[near[part]].T
             nodes, local = np.unique(corners, return_inverse=True)
             yield Patch(near[part], self.x[nodes].T.copy(), local.reshape(corners.shape))
+
+    def corner_points(self, cells: Indices) -> Floats:
+        """Return the coordinates of some cells' corners, ``(3, cells, corners)``."""
+        return self.x.T[:, self.corners[cells]]

@@ -54,7 +54,7 @@ def center_normals(phi: Floats, x: Floats, element: Element) -> Floats:
     return unit_normals(np.linalg.solve(jacobians, slopes[..., None])[..., 0], np.ones(1))
 
 
-def _on_cells(region: Region, cells: Cells) -> Region:
+def on_cells(region: Region, cells: Cells) -> Region:
     """Check that the region fits the cells, and repeat it if they are periodic."""
     if isinstance(region, CornerValues):
         return region
@@ -133,8 +133,11 @@ def _layer_fractions(layer: Layer, patch: Patch, element: Element, true: bool) -
 
 
 def cover(region: Region, cells: Cells, true: bool) -> Iterator[Cover]:
-    """Yield, patch by patch, how a region covers the cells: by its ``true`` volume, or nodally."""
-    region, element = _on_cells(region, cells), cells.element
+    """Yield, patch by patch, how a region from ``on_cells`` covers them.
+
+    The fractions are its ``true`` volumes, or else the nodal ones.
+    """
+    element = cells.element
     for patch, phi in _sample(region, cells):
         normal = None
         if isinstance(region, Layer):
@@ -158,6 +161,6 @@ def cover(region: Region, cells: Cells, true: bool) -> Iterator[Cover]:
 
 def contains(region: Region, cells: Cells, basis: Floats) -> Iterator[tuple[Indices, Mask]]:
     """Yield cells, and whether φʰ < 0 at the points where the shape functions are ``basis``."""
-    for patch, phi in _sample(_on_cells(region, cells), cells):
+    for patch, phi in _sample(on_cells(region, cells), cells):
         # A point on the surface is outside, however it rounds.
         yield patch.cells, (basis @ phi < -1e-12 * np.abs(phi).max(axis=0)).T

@@ -8,7 +8,8 @@ from dolfinx_let._arrays import Floats, Indices, Mask
 from dolfinx_let._errors import within
 from dolfinx_let._geometry.cells import Cells
 from dolfinx_let._geometry.cuts import SLIVER, Cuts, Parts, runs, unit_normals
-from dolfinx_let._geometry.level_sets import Region, contains, cover
+from dolfinx_let._geometry.level_sets import Region, contains, cover, on_cells
+from dolfinx_let._geometry.overlaps import unite
 
 # Regions, each with its phase and the name that errors call it by.
 Inclusions = Sequence[tuple[Region, int, str]]
@@ -40,31 +41,39 @@ def overlay_laminates(inclusions: Inclusions, cells: Cells, true: bool) -> tuple
     base = np.zeros(cells.count, dtype=np.int32)
     filled_by = np.full(cells.count, -1, dtype=np.int32)
     found = np.zeros(len(inclusions), dtype=bool)
-    pieces, owners = [], [np.zeros(0, int)]
+    regions, pieces, owners = [], [], [np.zeros(0, int)]
     for index, (region, phase, name) in enumerate(inclusions):
         with within(name):
-            for filled, cut, fraction, normal in cover(region, cells, true):
+            regions.append(on_cells(region, cells))
+            for filled, cut, fraction, normal in cover(regions[-1], cells, true):
                 base[filled], filled_by[filled] = phase, index
                 pieces.append(Parts(cut, np.full(len(cut), phase), fraction, normal))
                 owners.append(np.full(len(cut), index))
                 found[index] |= len(filled) + len(cut) > 0
-    parts = Parts.join(pieces, cells.element.dim)
-    parts = parts.take(np.concatenate(owners) > filled_by[parts.cell])
-    parts = _visible(_merge(parts.take(np.argsort(parts.cell, kind="stable"))))
+    parts, owner = Parts.join(pieces, cells.element.dim), np.concatenate(owners)
+    kept = np.flatnonzero(owner > filled_by[parts.cell])
+    kept = kept[np.argsort(parts.cell[kept], kind="stable")]
+    parts = parts.take(kept)
+    parts = _visible(_merge(parts, *unite(parts, owner[kept], regions, cells, true)))
     return Cuts.from_parts(base, _with_remainder(parts, base)), found
 
 
-def _merge(parts: Parts) -> Parts:
-    """Add up neighbouring parts of one cell and phase, and average their normals."""
+def _merge(parts: Parts, scale: Floats, exposure: Floats) -> Parts:
+    """Add up neighbouring parts of one cell and phase, and average their normals.
+
+    Each fraction counts with its ``scale``, and each normal with the ``exposure`` of its surface.
+    """
     starts, run = runs(parts.cell, parts.phase)
-    # Facing surfaces would cancel, so each normal is first flipped to agree with the run's first.
-    agreement = np.einsum("ni,ni->n", parts.normal, parts.normal[starts[run]])
+    # Facing surfaces would cancel, so each normal is flipped to agree with the first exposed one.
+    exposed = np.flatnonzero(2 * exposure > np.maximum.reduceat(exposure, starts)[run])
+    first = exposed[runs(run[exposed])[0]]
+    agreement = np.einsum("ni,ni->n", parts.normal, parts.normal[first[run]])
     # Weighting by the size of the cut keeps the mean continuous when a surface enters the cell.
-    weights = np.sqrt(np.maximum(parts.fraction * (1 - parts.fraction), SLIVER))
+    weights = exposure * np.sqrt(np.maximum(parts.fraction * (1 - parts.fraction), SLIVER))
     weights[agreement < -1e-9] *= -1
     normals = np.zeros((len(starts), parts.normal.shape[1]))
     np.add.at(normals, run, weights[:, None] * parts.normal)
-    fraction = np.minimum(np.bincount(run, parts.fraction), 1)
+    fraction = np.minimum(np.bincount(run, scale * parts.fraction), 1)
     return Parts(
         parts.cell[starts], parts.phase[starts], fraction, unit_normals(normals, np.zeros(1))
     )
@@ -103,7 +112,7 @@ def _with_remainder(parts: Parts, base: Indices) -> Parts:
     parts = parts.take((parts.fraction > SLIVER) & (parts.phase != base[parts.cell]))
     order = np.lexsort((parts.phase, parts.cell))
     first_seen = order[runs(parts.cell[order], parts.phase[order])[0]]
-    parts = _merge(parts.take(order)).take(np.argsort(-first_seen))
+    parts = _merge(parts.take(order), *np.ones((2, len(order)))).take(np.argsort(-first_seen))
     cells, row = np.unique(parts.cell, return_inverse=True)
     dim = parts.normal.shape[1]
     rest = Parts(
