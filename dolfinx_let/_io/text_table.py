@@ -9,13 +9,12 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import InputError
+from dolfinx_let._io.fields import Row, is_number, to_number
+from dolfinx_let._io.summary_rows import without_summary
 
 # In order of preference: a comma is a separator only where it cannot be a decimal mark.
 _SEPARATORS = (";", "\t", "|", " ", ",")
 _COMMENT = re.compile(r"(#|%|//).*")
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
-
-Row = tuple[int, list[str]]
 
 
 class TextTable(NamedTuple):
@@ -27,18 +26,9 @@ class TextTable(NamedTuple):
     def column(self, index: int) -> Floats:
         """Return a column as numbers."""
         for line, fields in self.rows:
-            if not is_number(fields[index]) or not np.isfinite(_value(fields[index])):
+            if not is_number(fields[index]) or not np.isfinite(to_number(fields[index])):
                 raise InputError(f"line {line}: {fields[index]!r} is not a finite number")
-        return np.array([_value(fields[index]) for _, fields in self.rows])
-
-
-def is_number(field: str) -> bool:
-    """Return whether a field is a number, with a decimal point or a decimal comma."""
-    return _NUMBER.fullmatch(field) is not None
-
-
-def _value(field: str) -> float:
-    return float(field.lower().replace(",", ".").replace("d", "e"))
+        return np.array([to_number(fields[index]) for _, fields in self.rows])
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -59,7 +49,7 @@ def _is_data(fields: list[str]) -> bool:
 
 
 def parse_table(text: str, skip: int = 0) -> TextTable:
-    """Find the separator, and the rows below any titles. ``skip`` lines are ignored unread."""
+    """Find the separator, and the rows between titles and totals. ``skip`` lines are ignored."""
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "")
     lines = [(k, line) for k, line in enumerate(text.split("\n"), 1) if k > skip and line.strip()]
     sample = [_COMMENT.sub("", line) for _, line in lines[-200:]]
@@ -82,6 +72,7 @@ def parse_table(text: str, skip: int = 0) -> TextTable:
             titles.append(_split(line.lstrip("#%/ "), separator))
     if not rows:
         raise InputError("found no rows of numbers")
+    rows = without_summary(rows)
     widths = [len(fields) for _, fields in rows]
     width = int(np.bincount(widths).argmax()) if len(rows) > 2 else widths[-1]
     for k, fields in rows:
