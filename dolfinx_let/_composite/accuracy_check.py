@@ -18,7 +18,7 @@ _TOLERATED = 0.05
 
 # The error for each unit of hourglass work, of the hourglass norms and of pore traction. They are
 # fitted to the cells of benchmarks/accuracy_warning.py with the seed 0.
-_WEIGHTS = {"full": (0.83, 0.30, 2.0), "reduced": (0.0, 0.107, 0.8)}
+_WEIGHTS = {"full": (1.07, 0.32, 2.5), "reduced": (0.0, 0.15, 0.97)}
 
 # The bulk over the shear modulus at ν = 0.45, where locking begins, and at 0.49, where it is sure.
 _MAY_LOCK, _LOCKS = 9.5, 49.0

@@ -1,6 +1,5 @@
 """Which material is where."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from numbers import Real
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_let._composite.identity import ByIdentity
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import InputError, warn
 from dolfinx_let._geometry.image import Image
 from dolfinx_let._geometry.shape import as_shape
 from dolfinx_let._materials.laminate import require_uniform
@@ -86,10 +85,9 @@ class Composite:
     def _warn_of_contrast(self) -> None:
         sizes = [np.abs(typical_tangent(solid)).max() for solid in self._solids]
         if max(sizes) > _LARGEST_CONTRAST * min(sizes):
-            warnings.warn(
+            warn(
                 f"the materials differ in stiffness by more than {_LARGEST_CONTRAST:g}, so "
-                "round-off limits the accuracy. Check their units; for a pore, use a void",
-                stacklevel=2,
+                "round-off limits the accuracy. Check their units; for a pore, use a void"
             )
 
     @property

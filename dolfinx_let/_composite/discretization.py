@@ -1,6 +1,5 @@
 """How a composite is put on cells. LET, ELA and GPLA differ only here."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Mask, choice, flag, positive
 from dolfinx_let._composite.composite import Composite
-from dolfinx_let._errors import InputError, MissedShapeWarning
+from dolfinx_let._errors import InputError, MissedShapeWarning, warn
 from dolfinx_let._geometry import voxels
 from dolfinx_let._geometry.cells import Cells
 from dolfinx_let._geometry.cuts import Cuts
@@ -136,9 +135,8 @@ def _warn_of_missed(names: list[str], found: Mask) -> None:
     missed = [name for name, seen in zip(names, found, strict=True) if not seen]
     if missed:
         listed = ", ".join(missed[:5]) + f" and {len(missed) - 5} more" * (len(missed) > 5)
-        warnings.warn(
+        warn(
             f"the mesh misses {listed} entirely. A shape outside the mesh has no effect; one "
             "between its nodes is found by LET with fractions = 'exact'",
             MissedShapeWarning,
-            stacklevel=2,
         )

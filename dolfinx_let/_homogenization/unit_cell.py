@@ -1,7 +1,6 @@
 """The unit cell that users see."""
 
 import logging
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -144,10 +143,9 @@ class UnitCell:
         if self.steps:
             self._located()
         if self._was_cut and any(block.state for block in self._backend.points.stateful):
-            warnings.warn(
+            warn(
                 "the last step was cut back, so for materials with a history this is the tangent "
-                "of its last part only",
-                stacklevel=2,
+                "of its last part only"
             )
         layout = self._backend.points.layout
         shape, directions = (layout.dim,) * len(layout.shape), np.eye(len(layout.active))

@@ -1,11 +1,10 @@
 """Image files."""
 
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import InputError, warn
 from dolfinx_let._geometry.image import Image, axis_order
 from dolfinx_let._io.files import reading
 from dolfinx_let._io.image_formats.formats import reader_for
@@ -87,5 +86,5 @@ def read_image(
                 if argument == "axes"
                 else "voxel_size to set it"
             )
-            warnings.warn(f"{path}: {doubt}. Give {fix}", stacklevel=2)
+            warn(f"{path}: {doubt}. Give {fix}")
     return image

@@ -22,6 +22,7 @@ class MeshArrays(NamedTuple):
         tagged: The cells that have a tag, or None if the mesh has no tags.
         tags: Their tags.
         tag_name: What the tags are called.
+        doubt: What was assumed in choosing them, if anything.
     """
 
     cell_type: str
@@ -31,6 +32,7 @@ class MeshArrays(NamedTuple):
     tagged: Indices | None = None
     tags: Indices | None = None
     tag_name: str = "cell_tags"
+    doubt: str | None = None
 
 
 def lagrange_points(cell_type: str, degree: int) -> Floats:

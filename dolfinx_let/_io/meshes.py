@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import InputError, warn
 from dolfinx_let._fem.gmsh import gmsh_session
 from dolfinx_let._io.files import reading
 from dolfinx_let._io.mesh_arrays import MeshArrays, checked_mesh
@@ -79,5 +79,7 @@ def read_mesh(
                     if is_msh
                     else read_xdmf(path, dataset)
                 )
+    if doubt := comm.bcast(arrays and arrays.doubt):
+        warn(f"{path}: {doubt}")
     # Each format has the ghost cells that the reader of DOLFINx gives it.
     return _distribute(comm, arrays, ghosts=not is_msh)

@@ -6,7 +6,7 @@ from collections import Counter
 from decimal import Decimal
 
 from dolfinx_let._errors import InputError
-from dolfinx_let._io.fields import Row, is_number, to_number
+from dolfinx_let._io.text_fields import Row, is_number, to_number
 
 # Words are compared in lower case, without accents.
 _SUM_OR_MEAN = (

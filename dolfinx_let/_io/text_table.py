@@ -9,8 +9,8 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import InputError
-from dolfinx_let._io.fields import Row, is_number, to_number
 from dolfinx_let._io.summary_rows import without_summary
+from dolfinx_let._io.text_fields import Row, is_number, to_number
 
 # In order of preference: a comma is a separator only where it cannot be a decimal mark.
 _SEPARATORS = (";", "\t", "|", " ", ",")

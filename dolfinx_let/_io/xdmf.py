@@ -79,6 +79,7 @@ class _Tags(NamedTuple):
     name: str
     cells: Indices
     values: np.ndarray
+    doubt: str | None = None
 
 
 class _Document:
@@ -266,7 +267,7 @@ def _is_whole(values: np.ndarray) -> bool:
 
 
 def _choose(attributes: list[_Tags], dataset: str | None) -> _Tags | None:
-    """Return the attribute that is named, or else the only one that can be the tags."""
+    """Return the named attribute, or else gmsh's groups, or else the first that can be tags."""
     names = ", ".join(dict.fromkeys(repr(attribute.name) for attribute in attributes))
     chosen = [a for a in attributes if dataset in (None, a.name)]
     if dataset is not None and not chosen:
@@ -276,15 +277,20 @@ def _choose(attributes: list[_Tags], dataset: str | None) -> _Tags | None:
         raise InputError(f"the cell attribute {dataset!r} is not whole numbers, so it is no tags")
     if not chosen:
         return None
-    if len({a.name for a in chosen}) > 1:
-        names = ", ".join(dict.fromkeys(repr(a.name) for a in chosen))
-        raise InputError(f"it has several cell attributes: {names}. Choose one with dataset")
+    doubt, candidates = None, list(dict.fromkeys(a.name for a in chosen))
+    if len(candidates) > 1:
+        name = "gmsh:physical" if "gmsh:physical" in candidates else candidates[0]
+        doubt = (
+            f"it has several cell attributes: {', '.join(map(repr, candidates))}. The tags are "
+            f"taken from {name!r}; choose one with dataset"
+        )
+        chosen = [a for a in chosen if a.name == name]
     cells = np.concatenate([a.cells for a in chosen])
     values = np.concatenate([a.values for a in chosen]).astype(np.int64)
     cells, first, cell = np.unique(cells, return_index=True, return_inverse=True)
     if (values[first][cell] != values).any():
         raise InputError(f"the attribute {chosen[0].name!r} gives a cell two different tags")
-    return _Tags(chosen[0].name, cells, values[first])
+    return _Tags(chosen[0].name, cells, values[first], doubt)
 
 
 def read_xdmf(path: Path, dataset: str | Literal[False] | None) -> MeshArrays:
@@ -323,4 +329,6 @@ def read_xdmf(path: Path, dataset: str | Literal[False] | None) -> MeshArrays:
     tags = _choose(list(_cell_attributes(document, grids, main, blocks, x)), dataset)
     if tags is None:
         return arrays
-    return arrays._replace(tagged=tags.cells, tags=tags.values, tag_name=tags.name)
+    return arrays._replace(
+        tagged=tags.cells, tags=tags.values, tag_name=tags.name, doubt=tags.doubt
+    )

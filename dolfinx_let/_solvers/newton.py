@@ -1,7 +1,6 @@
 """The one Newton loop."""
 
 import logging
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -11,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats
+from dolfinx_let._errors import warn
 from dolfinx_let._parallel import single_thread
 from dolfinx_let._solvers.krylov import Krylov, LinearSystem
 from dolfinx_let._solvers.line_search import line_search
@@ -153,7 +153,7 @@ class Newton:
             x = self._iterate(system, x, residual, rule)
         if self._krylov.indefinite and not system.linear:
             message = "the tangent is indefinite: this equilibrium may be unstable, as in buckling"
-            warnings.warn(message, stacklevel=1)
+            warn(message)
         return x, Convergence(tuple(rule.norms), self._krylov.iterations)
 
     def _predict(self, system: System, lift: Lift, start: Residual, rule: StoppingRule) -> Floats:

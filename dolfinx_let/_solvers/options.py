@@ -1,7 +1,6 @@
 """Solver settings, and PETSc options that reach one object and no other."""
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from dolfinx_let._arrays import count, positive
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import InputError, warn
 
 PREFIX = "let_"
 
@@ -65,7 +64,7 @@ def petsc_options(options: Mapping[str, Any], check: Mapping[str, Any]) -> Itera
         yield
         unused = [key for key in check if key in added and not PETSc.Options().used(PREFIX + key)]
         if unused:
-            warnings.warn(f"PETSc did not use the options {', '.join(unused)}", stacklevel=2)
+            warn(f"PETSc did not use the options {', '.join(unused)}")
     except PETSc.Error as error:
         if not check:
             raise

@@ -188,12 +188,16 @@ def test_second_order_cells_keep_their_nodes_through_meshio_and_dolfinx(folder, 
     assert_two_layers(*let.read_mesh(folder / "b.xdmf"))
 
 
-def test_one_of_several_attributes_must_be_chosen(folder):
+def test_one_of_several_attributes_is_never_taken_in_silence(folder):
     path = meshio_file(
         folder / "a.xdmf", X, {"quad": QUADS}, {"part": [[2, 1]], "region": [[1, 2]]}
     )
-    with pytest.raises(let.InputError, match=r"'part', 'region'\. Choose one with dataset"):
-        let.read_mesh(path)
+    with pytest.warns(UserWarning, match=r"'part', 'region'\. The tags are taken from 'part'"):
+        assert let.read_mesh(path)[1].name == "part"
+    from_gmsh = {"gmsh:geometrical": [[2, 1]], "gmsh:physical": [[1, 2]]}
+    with pytest.warns(UserWarning, match="taken from 'gmsh:physical'"):
+        tags = let.read_mesh(meshio_file(folder / "b.xdmf", X, {"quad": QUADS}, from_gmsh))[1]
+    assert tags.name == "gmsh:physical"
     with pytest.raises(let.InputError, match="no cell attribute 'phase'; it has 'part', 'region'"):
         let.read_mesh(path, dataset="phase")
     assert let.read_mesh(path, dataset=False)[1] is None
