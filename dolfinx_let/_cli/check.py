@@ -7,8 +7,8 @@ from dolfinx_let._cli.summary import format_size, fraction_lines
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.memory import memory_needed
 from dolfinx_let._homogenization.unit_cell import UnitCell
-from dolfinx_let._io.case import read_case
-from dolfinx_let._io.plots import geometry_fields, slice_figure
+from dolfinx_let._io.case.case_file import read_case
+from dolfinx_let._io.writers.plots import geometry_fields, slice_figure
 
 
 def check(report: Report, case_file: Path) -> None:

@@ -7,8 +7,8 @@ from dolfinx_let._cli.progress import progress_bar
 from dolfinx_let._cli.report import Report, named_fractions
 from dolfinx_let._errors import InputError
 from dolfinx_let._homogenization import extrapolation
-from dolfinx_let._io.case import read_case
-from dolfinx_let._io.plots import plot_convergence
+from dolfinx_let._io.case.case_file import read_case
+from dolfinx_let._io.writers.plots import plot_convergence
 from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._materials.tensors import component_names
 

@@ -8,10 +8,10 @@ from dolfinx_let._cli.report import CHECKPOINT, FIELDS, Report
 from dolfinx_let._errors import InputError
 from dolfinx_let._homogenization.step import Step
 from dolfinx_let._homogenization.unit_cell import UnitCell
-from dolfinx_let._io.case import Case
+from dolfinx_let._io.case.case_file import Case
 from dolfinx_let._io.checkpoint import MANIFEST, load_checkpoint, read_manifest, write_checkpoint
 from dolfinx_let._io.files import writing
-from dolfinx_let._io.results import step_entry, write_response
+from dolfinx_let._io.writers.results import step_entry, write_response
 from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._parallel import collective
 
@@ -75,7 +75,7 @@ class LoadPath:
         self.entries.append(entry)
         last = len(self.entries) == self._total
         if case.output.fields and (last or len(self.entries) % case.output.every == 0):
-            from dolfinx_let._io.paraview import FieldWriter
+            from dolfinx_let._io.writers.paraview import FieldWriter
 
             FieldWriter(folder / f"{FIELDS}.pvd", case.materials, append=True).write(cell)
         if last or comm.bcast(perf_counter() >= self._due):

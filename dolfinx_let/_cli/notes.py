@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_let._io.case import Case
+from dolfinx_let._io.case.case_file import Case
 
 
 def notes(case: Case, found: dict[str, Any]) -> list[str]:

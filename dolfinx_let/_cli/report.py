@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 from dolfinx_let._cli.notes import notes
 from dolfinx_let._cli.summary import summary
-from dolfinx_let._io.case import Case
+from dolfinx_let._io.case.case_file import Case
 from dolfinx_let._io.files import replacing, writing
-from dolfinx_let._io.results import RESPONSE, RESULT, set_aside, versions, write_result
+from dolfinx_let._io.writers.results import RESPONSE, RESULT, set_aside, versions, write_result
 
 FIELDS, CHECKPOINT = "fields", "checkpoint"
 _PICTURES = ("response", "modulus", "slices", "convergence")

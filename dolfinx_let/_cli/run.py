@@ -11,7 +11,7 @@ from dolfinx_let._cli.report import FIELDS, Report, named_fractions
 from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.unit_cell import UnitCell
-from dolfinx_let._io.case import Case, read_case
+from dolfinx_let._io.case.case_file import Case, read_case
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, expansion_of
 
 
@@ -34,13 +34,13 @@ def _show_sample_load(case: Case, cell: UnitCell, report: Report) -> None:
     }
     cell.load(**loads.get(case.composite._kinematics, {"strain": {"xx": 1e-4}}))
     if case.output.fields:
-        from dolfinx_let._io.paraview import FieldWriter
+        from dolfinx_let._io.writers.paraview import FieldWriter
 
         FieldWriter(report.folder / f"{FIELDS}.pvd", case.materials).write(cell)
 
 
 def _pictures(case: Case, cell: UnitCell, report: Report, found: dict[str, Any]) -> None:
-    from dolfinx_let._io import plots
+    from dolfinx_let._io.writers import plots
 
     if found.get("steps"):
         report.picture("response", plots.plot_response(cell.steps))

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from dolfinx import jit
 
-from dolfinx_let._caches import is_writable, spare_cache
 from dolfinx_let._hdf5 import load_h5py
+from dolfinx_let._kernels.caches import is_writable, spare_cache
 
 # Before our import of dolfinx.fem.petsc, which would break the user's own import of h5py.
 load_h5py()

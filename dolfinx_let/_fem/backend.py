@@ -9,10 +9,6 @@ import ufl
 from dolfinx import fem, la
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._composite.composite import Composite
-from dolfinx_let._composite.discretization import Discretization
-from dolfinx_let._composite.points import MaterialPoints
-from dolfinx_let._composite.snapshot import MeshPiece
 from dolfinx_let._errors import InputError
 from dolfinx_let._fem.field import MaterialField
 from dolfinx_let._fem.matrix_free import MatrixFreeSystem
@@ -21,7 +17,11 @@ from dolfinx_let._fem.periodic import periodic_space
 from dolfinx_let._fem.system import FormSystem
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._materials.protocol import CONDUCTION
+from dolfinx_let._model.composite import Composite
+from dolfinx_let._model.discretization import Discretization
 from dolfinx_let._parallel import total
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._results.snapshot import MeshPiece
 from dolfinx_let._solvers.matrix import is_small
 from dolfinx_let._solvers.options import SolverOptions, has_outside_options
 from dolfinx_let._solvers.stopping import Residual

@@ -9,13 +9,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dolfinx_let._arrays import Floats, count, flag
-from dolfinx_let._composite.composite import Composite
 from dolfinx_let._errors import InputError
 from dolfinx_let._fem.gmsh import gmsh_session
-from dolfinx_let._geometry.element import make_element
+from dolfinx_let._geometry.cutting.element import make_element
 from dolfinx_let._geometry.grid import Grid
-from dolfinx_let._geometry.primitives import Sphere
-from dolfinx_let._geometry.shape import Shape
+from dolfinx_let._geometry.shapes.primitives import Sphere
+from dolfinx_let._geometry.shapes.shape import Shape
+from dolfinx_let._model.composite import Composite
 from dolfinx_let._parallel import collective
 
 # A centre, a radius and a phase, in the box that starts at zero and has 1 as its longest edge.

@@ -13,16 +13,16 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_let._arrays import Floats, Indices, count
-from dolfinx_let._composite.accuracy_check import AccuracyCheck
-from dolfinx_let._composite.composite import Composite, require_composite
-from dolfinx_let._composite.discretization import Discretization, cut
-from dolfinx_let._composite.fields import Fields, local_fields
-from dolfinx_let._composite.points import MaterialPoints
 from dolfinx_let._errors import InputError
 from dolfinx_let._fem.mesh import from_mesh, mesh_cells, owned_cells, require_mesh
-from dolfinx_let._geometry.element import make_element
+from dolfinx_let._geometry.cutting.element import make_element
 from dolfinx_let._materials.protocol import FINITE_STRAIN, SHAPES, Material
+from dolfinx_let._model.composite import Composite, require_composite
+from dolfinx_let._model.discretization import Discretization, cut
 from dolfinx_let._parallel import collective, total
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._results.accuracy_check import AccuracyCheck
+from dolfinx_let._results.fields import Fields, local_fields
 
 
 class Stress(fem.Function):

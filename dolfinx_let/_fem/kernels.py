@@ -5,9 +5,9 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._compiled import kernel
-from dolfinx_let._composite.lanes import WIDTH, lanes, scratch, splat
-from dolfinx_let._composite.tangents import Stored, multiply_batch
+from dolfinx_let._kernels.compiled import kernel
+from dolfinx_let._kernels.lanes import WIDTH, lanes, scratch, splat
+from dolfinx_let._points.tangents import Stored, multiply_batch
 
 
 class Geometry(NamedTuple):

@@ -15,12 +15,12 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 
 from dolfinx_let._arrays import Floats, chunks
-from dolfinx_let._composite.blocks import Block
-from dolfinx_let._composite.lanes import WIDTH, to_batches
 from dolfinx_let._fem.field import rows_of
 from dolfinx_let._fem.kernels import Geometry, product_kernel
 from dolfinx_let._fem.residual import FormResidual, owned_entries
+from dolfinx_let._kernels.lanes import WIDTH, to_batches
 from dolfinx_let._parallel import total
+from dolfinx_let._points.blocks import Block
 from dolfinx_let._solvers.matrix import MatrixSolver
 from dolfinx_let._solvers.options import SolverOptions
 

@@ -10,14 +10,14 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._composite.snapshot import MeshPiece
 from dolfinx_let._errors import InputError
-from dolfinx_let._geometry.cells import MeshCells
-from dolfinx_let._geometry.element import Element
+from dolfinx_let._geometry.cutting.cells import MeshCells
+from dolfinx_let._geometry.cutting.element import Element
+from dolfinx_let._geometry.cutting.level_sets import CornerValues
 from dolfinx_let._geometry.grid import Grid
-from dolfinx_let._geometry.level_sets import CornerValues
-from dolfinx_let._geometry.shape import Lattice
+from dolfinx_let._geometry.shapes.shape import Lattice
 from dolfinx_let._parallel import total
+from dolfinx_let._results.snapshot import MeshPiece
 
 # Points lie on a face of the box, or match across it, within this share of its edges.
 FACE_TOLERANCE = 1e-7

@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from dolfinx_let._arrays import number
-from dolfinx_let._composite.error_indicator import converged_solution
-from dolfinx_let._composite.snapshot import Snapshot, snapshot
 from dolfinx_let._errors import ConvergenceError, InputError
 from dolfinx_let._fem.mesh import mesh_piece
 from dolfinx_let._fem.system import FormSystem
 from dolfinx_let._materials.protocol import Material
+from dolfinx_let._results.error_indicator import converged_solution
+from dolfinx_let._results.snapshot import Snapshot, snapshot
 from dolfinx_let._solvers.newton import Convergence, Newton
 from dolfinx_let._solvers.options import SolverOptions
 from dolfinx_let._solvers.stepping import advance

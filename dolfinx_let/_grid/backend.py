@@ -8,15 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._composite.accuracy_check import AccuracyCheck
-from dolfinx_let._composite.composite import Composite
-from dolfinx_let._composite.discretization import Discretization, cut
-from dolfinx_let._composite.fbar import FBar
-from dolfinx_let._composite.points import MaterialPoints
-from dolfinx_let._composite.snapshot import GridPiece
 from dolfinx_let._errors import InputError
-from dolfinx_let._geometry.cells import GridCells
-from dolfinx_let._geometry.element import box_element
+from dolfinx_let._geometry.cutting.cells import GridCells
+from dolfinx_let._geometry.cutting.element import box_element
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._grid.factorization import Factorization
 from dolfinx_let._grid.forces import CellForces
@@ -24,7 +18,13 @@ from dolfinx_let._grid.partition import Partition
 from dolfinx_let._grid.preconditioner import FourierPreconditioner
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, SMALL_STRAIN, is_symmetric
 from dolfinx_let._materials.void import RESIDUAL_STIFFNESS
+from dolfinx_let._model.composite import Composite
+from dolfinx_let._model.discretization import Discretization, cut
 from dolfinx_let._parallel import collective, total
+from dolfinx_let._points.fbar import FBar
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._results.accuracy_check import AccuracyCheck
+from dolfinx_let._results.snapshot import GridPiece
 from dolfinx_let._solvers.matrix import is_small
 from dolfinx_let._solvers.options import SolverOptions
 from dolfinx_let._solvers.stopping import Residual

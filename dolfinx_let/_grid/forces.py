@@ -5,13 +5,13 @@ from math import prod
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._compiled import dense
-from dolfinx_let._composite.blocks import Block, LinearBlock
-from dolfinx_let._composite.lanes import WIDTH
-from dolfinx_let._composite.points import MaterialPoints
-from dolfinx_let._geometry.element import Element
+from dolfinx_let._geometry.cutting.element import Element
 from dolfinx_let._grid.kernels import cell_kernels, mode_matrix
 from dolfinx_let._grid.partition import MARGIN
+from dolfinx_let._kernels.compiled import dense
+from dolfinx_let._kernels.lanes import WIDTH
+from dolfinx_let._points.blocks import Block, LinearBlock
+from dolfinx_let._points.points import MaterialPoints
 
 
 class CellForces:

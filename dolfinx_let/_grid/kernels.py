@@ -23,9 +23,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._compiled import helper, inlined, kernel
-from dolfinx_let._composite.lanes import WIDTH, Lanes, lanes, load, scratch, splat, store
-from dolfinx_let._composite.tangents import Stored, multiply_batch
+from dolfinx_let._kernels.compiled import helper, inlined, kernel
+from dolfinx_let._kernels.lanes import WIDTH, Lanes, lanes, load, scratch, splat, store
+from dolfinx_let._points.tangents import Stored, multiply_batch
 
 # Row k is 1 in the first k lanes.
 _BEFORE = np.tri(WIDTH + 1, WIDTH, -1)

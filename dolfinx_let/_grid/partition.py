@@ -10,8 +10,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._composite.lanes import WIDTH
 from dolfinx_let._errors import InputError
+from dolfinx_let._kernels.lanes import WIDTH
 
 # Unused entries at both ends of a vector, which a batch of cells may reach into.
 MARGIN = WIDTH

@@ -9,9 +9,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._compiled import kernel
 from dolfinx_let._grid.partition import Partition
 from dolfinx_let._grid.transform import Transform
+from dolfinx_let._kernels.compiled import kernel
 from dolfinx_let._parallel import total
 
 # The entries that are kept of a symmetric 3×3 matrix. The first three make a 2×2 one.

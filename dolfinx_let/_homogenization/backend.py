@@ -5,14 +5,14 @@ from typing import Any, Protocol
 from mpi4py import MPI
 
 from dolfinx_let._arrays import Floats, Indices, choice
-from dolfinx_let._composite.accuracy_check import AccuracyCheck
-from dolfinx_let._composite.composite import Composite
-from dolfinx_let._composite.discretization import Discretization
-from dolfinx_let._composite.points import MaterialPoints
-from dolfinx_let._composite.snapshot import GridPiece, MeshPiece
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.memory import require_fit
+from dolfinx_let._model.composite import Composite
+from dolfinx_let._model.discretization import Discretization
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._results.accuracy_check import AccuracyCheck
+from dolfinx_let._results.snapshot import GridPiece, MeshPiece
 from dolfinx_let._solvers.options import SolverOptions
 from dolfinx_let._solvers.stopping import Residual
 

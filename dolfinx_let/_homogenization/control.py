@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Mask, point
-from dolfinx_let._composite.layout import Layout
 from dolfinx_let._errors import InputError
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, SMALL_STRAIN
 from dolfinx_let._materials.tensors import named_components
+from dolfinx_let._points.layout import Layout
 
 # The names of what is prescribed: the kinematic quantity, and the static one if it may be.
 KEYS = {SMALL_STRAIN: ("strain", "stress"), FINITE_STRAIN: ("F", "P"), CONDUCTION: ("gradient",)}

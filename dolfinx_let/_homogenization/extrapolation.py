@@ -13,7 +13,6 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats, count, positive
-from dolfinx_let._composite.composite import Composite, require_composite
 from dolfinx_let._errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -23,10 +22,11 @@ from dolfinx_let._errors import (
     warn,
 )
 from dolfinx_let._geometry.grid import Grid
-from dolfinx_let._geometry.image import Image
+from dolfinx_let._geometry.images.image import Image
 from dolfinx_let._homogenization.memory import require_fit
 from dolfinx_let._homogenization.unit_cell import UnitCell
 from dolfinx_let._materials.protocol import CONDUCTION
+from dolfinx_let._model.composite import Composite, require_composite
 
 log = logging.getLogger("dolfinx_let")
 

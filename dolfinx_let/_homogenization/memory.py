@@ -4,10 +4,10 @@ from math import prod
 
 from mpi4py import MPI
 
-from dolfinx_let._composite.composite import Composite
 from dolfinx_let._geometry.grid import Grid
-from dolfinx_let._limits import require_memory
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, is_linear, is_symmetric
+from dolfinx_let._memory import require_memory
+from dolfinx_let._model.composite import Composite
 
 
 def memory_needed(cells: int, dim: int, composite: Composite, backend: str) -> float:

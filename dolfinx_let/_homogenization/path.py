@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._composite.error_indicator import linear_solution
 from dolfinx_let._homogenization.backend import Backend
 from dolfinx_let._homogenization.control import Control
 from dolfinx_let._homogenization.system import CellSystem
+from dolfinx_let._results.error_indicator import linear_solution
 from dolfinx_let._solvers.newton import Convergence, Newton
 from dolfinx_let._solvers.options import SolverOptions
 

@@ -10,13 +10,6 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats, count, positive
-from dolfinx_let._composite.averages import Average, phase_averages
-from dolfinx_let._composite.composite import Composite, require_composite
-from dolfinx_let._composite.discretization import Discretization
-from dolfinx_let._composite.error_indicator import converged_solution
-from dolfinx_let._composite.fields import Fields, local_fields
-from dolfinx_let._composite.points import MaterialPoints
-from dolfinx_let._composite.snapshot import GridPiece, Snapshot, snapshot
 from dolfinx_let._errors import InputError, NoPathWarning, warn
 from dolfinx_let._homogenization.backend import make_backend
 from dolfinx_let._homogenization.bounds import bounds
@@ -28,6 +21,13 @@ from dolfinx_let._materials.linearized import linearized
 from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material, is_symmetric
 from dolfinx_let._materials.tensors import to_matrix, voigt_basis
 from dolfinx_let._materials.virgin import typical_tangent
+from dolfinx_let._model.composite import Composite, require_composite
+from dolfinx_let._model.discretization import Discretization
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._results.averages import Average, phase_averages
+from dolfinx_let._results.error_indicator import converged_solution
+from dolfinx_let._results.fields import Fields, local_fields
+from dolfinx_let._results.snapshot import GridPiece, Snapshot, snapshot
 from dolfinx_let._solvers.newton import Convergence
 from dolfinx_let._solvers.options import SolverOptions
 from dolfinx_let._solvers.stepping import MAX_CUTS, advance

@@ -1,7 +1,7 @@
 """The deformation gradient at one point, for compiled code."""
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._compiled import helper
+from dolfinx_let._kernels.compiled import helper
 
 
 @helper

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, array, freeze
-from dolfinx_let._compiled import dense
 from dolfinx_let._errors import ConvergenceError, InputError
+from dolfinx_let._kernels.compiled import dense
 from dolfinx_let._materials.laminate_kernels import (
     REACH,
     RESIDUAL,

@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfinx_let import _line_search
 from dolfinx_let._arrays import EPS, Floats, Indices, Mask
-from dolfinx_let._compiled import helper, inlined, kernel
+from dolfinx_let._kernels.compiled import helper, inlined, kernel
 from dolfinx_let._materials.kinematics import deformation
 
 # The rows of each point's ``search``. It tries c = base + step, and knows R = (P₂ − P₁)N at the

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import InputError
-from dolfinx_let._materials.elastic import linear_response
+from dolfinx_let._materials.laws.elastic import linear_response
 from dolfinx_let._materials.protocol import SMALL_STRAIN, Material, Response, State
 from dolfinx_let._materials.virgin import typical_tangent
 

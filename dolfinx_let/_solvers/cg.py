@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._compiled import kernel
+from dolfinx_let._kernels.compiled import kernel
 from dolfinx_let._parallel import total
 
 MAX_ITERATIONS = 5000

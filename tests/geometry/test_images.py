@@ -13,10 +13,10 @@ from support import (
 )
 
 import dolfinx_let as let
-from dolfinx_let._geometry.cells import GridCells
-from dolfinx_let._geometry.element import box_element
-from dolfinx_let._geometry.labels import LabelMap
-from dolfinx_let._geometry.voxels import voxel_laminates
+from dolfinx_let._geometry.cutting.cells import GridCells
+from dolfinx_let._geometry.cutting.element import box_element
+from dolfinx_let._geometry.images.labels import LabelMap
+from dolfinx_let._geometry.images.voxels import voxel_laminates
 from dolfinx_let._hdf5 import load_h5py
 
 BLOBS = np.random.default_rng(0).random((8, 12, 6)) < 0.3

@@ -10,7 +10,7 @@ from cases import SPHERE, run
 from support import COMM
 
 import dolfinx_let as let
-from dolfinx_let._io.case import read_case
+from dolfinx_let._io.case.case_file import read_case
 
 pytestmark = pytest.mark.serial
 

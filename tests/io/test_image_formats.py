@@ -14,7 +14,7 @@ from support import COMM, GLASS, RESIN, assert_close
 
 import dolfinx_let as let
 from dolfinx_let._hdf5 import load_h5py
-from dolfinx_let._io.image_formats import on_disk
+from dolfinx_let._io.readers.image_formats import on_disk
 
 # Indexed by z, y and x, with no symmetry.
 STORED = (np.random.default_rng(5).random((11, 4, 3)) < 0.4).astype(np.uint8) * 200

@@ -10,11 +10,11 @@ from dolfinx_let import _parallel
 
 @pytest.mark.serial
 def test_a_kernel_is_compiled_again_when_a_helper_in_another_file_changes(folder):
-    main = "from dolfinx_let._compiled import kernel\nfrom part import value\n"
+    main = "from dolfinx_let._kernels.compiled import kernel\nfrom part import value\n"
     write(folder / "main.py", main + "@kernel\ndef twice(): return 2 * value()\nprint(twice())")
     for number in (3, 40):
-        part = f"from dolfinx_let._compiled import helper\n@helper\ndef value(): return {number}"
-        write(folder / "part.py", part)
+        part = "from dolfinx_let._kernels.compiled import helper\n@helper\n"
+        write(folder / "part.py", f"{part}def value(): return {number}")
         assert python("main.py", cwd=folder).stdout == f"{2 * number}\n"
 
 
@@ -31,3 +31,19 @@ def test_ranks_keep_to_one_thread_while_they_cut():
     with threadpool_limits(2, "blas"):
         let.UnitCell(let.Grid((1, 1), 8), let.Composite(resin, [(let.LevelSet(level_set), glass)]))
     assert seen == {1}
+
+
+@pytest.mark.serial
+def test_kernels_are_still_cached_when_a_private_name_of_numba_has_moved(folder):
+    script = """
+import numba.core.runtime
+from dolfinx_let._kernels.compiled import kernel
+kept = numba.core.runtime.rtsys
+del numba.core.runtime.rtsys
+one = kernel(lambda: 1)
+numba.core.runtime.rtsys = kept
+print(one(), type(one._cache).__name__, sum(one.stats.cache_hits.values()))
+"""
+    write(folder / "main.py", script)
+    printed = [python("main.py", cwd=folder).stdout for _ in range(2)]
+    assert printed == ["1 FunctionCache 0\n", "1 FunctionCache 1\n"]

@@ -58,7 +58,9 @@ print(let.__file__, let.UnitCell(let.Grid((1, 1), 2), let.Conductor(k=3), backen
 
 @pytest.mark.serial
 def test_different_processors_share_no_file_of_the_cache(folder):
-    write(folder / "main.py", "from dolfinx_let._compiled import kernel\nkernel(lambda: 1)()")
+    write(
+        folder / "main.py", "from dolfinx_let._kernels.compiled import kernel\nkernel(lambda: 1)()"
+    )
     for environment in ({}, {"NUMBA_CPU_NAME": "generic"}):
         cache = {"NUMBA_CACHE_DIR": str(folder / "cache")}
         assert python("main.py", cwd=folder, **cache, **environment).returncode == 0

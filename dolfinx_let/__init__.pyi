@@ -1,0 +1,54 @@
+"""The public names."""
+
+from ._errors import AccuracyWarning as AccuracyWarning
+from ._errors import ConvergenceError as ConvergenceError
+from ._errors import InputError as InputError
+from ._fem.conforming import conforming_mesh as conforming_mesh
+from ._fem.field import MaterialField as MaterialField
+from ._fem.periodic import periodic_space as periodic_space
+from ._fem.problem import Problem as Problem
+from ._geometry.grid import Grid as Grid
+from ._geometry.images.image import Image as Image
+from ._geometry.shapes.packing import random_spheres as random_spheres
+from ._geometry.shapes.patterns import Gyroid as Gyroid
+from ._geometry.shapes.patterns import Spheres as Spheres
+from ._geometry.shapes.patterns import Weave as Weave
+from ._geometry.shapes.primitives import Box as Box
+from ._geometry.shapes.primitives import Cylinder as Cylinder
+from ._geometry.shapes.primitives import Ellipsoid as Ellipsoid
+from ._geometry.shapes.primitives import HalfSpace as HalfSpace
+from ._geometry.shapes.primitives import Layer as Layer
+from ._geometry.shapes.primitives import Sphere as Sphere
+from ._geometry.shapes.shape import LevelSet as LevelSet
+from ._homogenization.extrapolation import converge as converge
+from ._homogenization.step import Step as Step
+from ._homogenization.stiffness import Stiffness as Stiffness
+from ._homogenization.unit_cell import UnitCell as UnitCell
+from ._io.checkpoint import load_checkpoint as load_checkpoint
+from ._io.checkpoint import save_checkpoint as save_checkpoint
+from ._io.readers.images import read_image as read_image
+from ._io.readers.lists import read_fibers as read_fibers
+from ._io.readers.lists import read_spheres as read_spheres
+from ._io.readers.meshes import read_mesh as read_mesh
+from ._io.readers.surfaces import read_surface as read_surface
+from ._io.writers.paraview import FieldWriter as FieldWriter
+from ._io.writers.plots import plot_modulus as plot_modulus
+from ._io.writers.plots import plot_response as plot_response
+from ._io.writers.plots import plot_slice as plot_slice
+from ._materials.driver import check_tangent as check_tangent
+from ._materials.driver import drive as drive
+from ._materials.laminate import Laminate as Laminate
+from ._materials.laws.autodiff import Hyperelastic as Hyperelastic
+from ._materials.laws.autodiff import Inelastic as Inelastic
+from ._materials.laws.conductor import Conductor as Conductor
+from ._materials.laws.elastic import LinearElastic as LinearElastic
+from ._materials.laws.finite_j2 import FiniteJ2 as FiniteJ2
+from ._materials.laws.j2 import J2 as J2
+from ._materials.laws.neo_hookean import NeoHookean as NeoHookean
+from ._materials.protocol import Material as Material
+from ._materials.protocol import Response as Response
+from ._materials.void import Void as Void
+from ._model.composite import Composite as Composite
+from ._results.fields import Fields as Fields
+
+__version__: str

@@ -1,1 +1,0 @@
-"""Which material or laminate acts at which points, and their state."""

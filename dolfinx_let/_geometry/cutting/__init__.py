@@ -1,0 +1,1 @@
+"""Level sets become each cell's fractions and normals."""

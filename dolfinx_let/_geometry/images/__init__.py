@@ -1,0 +1,1 @@
+"""Images, and the fractions and normals that their voxels give."""

@@ -1,0 +1,256 @@
+"""The case file."""
+
+import re
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_let._arrays import choice, count, flag, positive
+from dolfinx_let._errors import InputError, within
+from dolfinx_let._geometry.grid import Grid
+from dolfinx_let._homogenization.backend import BACKENDS, BOUNDARIES
+from dolfinx_let._homogenization.control import KEYS, Control
+from dolfinx_let._io.case.shapes import Setting, make_shape
+from dolfinx_let._io.case.tables import (
+    Table,
+    as_table,
+    as_tables,
+    call,
+    checked,
+    in_folder,
+    known_word,
+    parameters,
+    select,
+)
+from dolfinx_let._io.files import decode, reading
+from dolfinx_let._io.readers.images import read_image
+from dolfinx_let._materials.laws.conductor import Conductor
+from dolfinx_let._materials.laws.elastic import LinearElastic
+from dolfinx_let._materials.laws.finite_j2 import FiniteJ2
+from dolfinx_let._materials.laws.j2 import J2
+from dolfinx_let._materials.laws.neo_hookean import NeoHookean
+from dolfinx_let._materials.protocol import Material
+from dolfinx_let._materials.void import Void
+from dolfinx_let._model.composite import Composite
+from dolfinx_let._model.discretization import Discretization
+from dolfinx_let._parallel import collective
+from dolfinx_let._points.layout import Layout
+from dolfinx_let._solvers.options import SolverOptions
+
+_MODELS: dict[str, Callable[..., Any]] = {
+    "linear-elastic": LinearElastic,
+    "neo-hookean": NeoHookean,
+    "j2": J2,
+    "finite-j2": FiniteJ2,
+    "conductor": Conductor,
+    "void": Void,
+}
+
+
+@dataclass(frozen=True)
+class Output:
+    """What is written beside result.json."""
+
+    fields: bool = False
+    every: int = 1
+    plots: bool = False
+    averages: bool = False
+    tangent: bool = False
+    checkpoint: bool = True
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            (count if name == "every" else flag)(name, value)
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """A checked case file.
+
+    Attributes:
+        table: The file as it was written.
+        domain: The grid or the mesh.
+        dim: Its dimension.
+        composite: What it holds.
+        materials: The materials by name.
+        options: The keyword arguments of ``UnitCell``.
+        loads: Those of each call of ``UnitCell.load``.
+        output: What to write.
+    """
+
+    table: Table
+    domain: Any
+    dim: int
+    composite: Composite
+    materials: dict[str, Material]
+    options: Table
+    loads: list[Table]
+    output: Output
+
+    @property
+    def size(self) -> list[float]:
+        """The edge lengths of the domain. Every rank must ask for them."""
+        if isinstance(self.domain, Grid):
+            return list(self.domain.size)
+        from dolfinx_let._fem.mesh import bounding_box
+
+        lower, upper = bounding_box(self.domain)
+        return (upper - lower).tolist()
+
+
+def read_case(comm: MPI.Intracomm, path: Path) -> Case:
+    """Read and check a case file on all ranks. Nothing is cut or solved."""
+    with collective(comm), reading(path, "case file"):
+        try:
+            # Text pasted from a web page has no-break spaces, which TOML refuses.
+            table = tomllib.loads(decode(path.read_bytes()).replace("\xa0", " "))
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"this is not valid TOML: {error}") from None
+    with within(path.name):
+        return _case(comm, table, path.parent)
+
+
+def _case(comm: MPI.Intracomm, table: Table, folder: Path) -> Case:
+    domains = ("cell", "image", "mesh")
+    top = checked(
+        table, ["materials"], (*domains, "shapes", "discretization", "solver", "load", "output")
+    )
+    if sum(name in top for name in domains) != 1:
+        raise InputError("the case needs a [cell] or an [image] or a [mesh], and only one of them")
+    materials, options = _materials(top["materials"]), _options(top)
+    with within("[output]"):
+        output, _ = call(Output, top.get("output", {}))
+    if "mesh" in top:
+        domain, composite = _mesh(comm, top, materials, folder)
+        dim = domain.topology.dim
+    else:
+        with collective(comm):
+            domain, composite = (_cell if "cell" in top else _image)(top, materials, folder)
+        dim, options["comm"] = len(domain.cells), comm
+    loads = _loads(as_tables("load", top.get("load", [])), Layout(composite._kinematics, 1, dim))
+    return Case(table, domain, dim, composite, materials, options, loads, output)
+
+
+def _materials(value: Any) -> dict[str, Material]:
+    with within("[materials]"):
+        tables = as_table(value)
+    materials = {}
+    for name, table in tables.items():
+        with within(f"[materials.{name}]"):
+            materials[name] = call(select("model", table, _MODELS), table, ["model"])[0]
+    return materials
+
+
+def _named(name: Any, materials: dict[str, Material]) -> Material:
+    return materials[known_word("material", name, materials)]
+
+
+def _with_shapes(
+    matrix: Any, top: Table, materials: dict[str, Material], setting: Setting
+) -> Composite:
+    inclusions = []
+    for number, table in enumerate(as_tables("shapes", top.get("shapes", [])), 1):
+        with within(f"shape {number}"):
+            shape, others = make_shape(table, setting, "material")
+            inclusions.append((shape, _named(others["material"], materials)))
+    return Composite(matrix, inclusions)
+
+
+def _with_labels(source: Any, table: Any, materials: dict[str, Material]) -> Composite:
+    labels = {}
+    with within("labels"):
+        for key, name in as_table(table).items():
+            try:
+                label = float({"false": 0, "true": 1}.get(key.lower(), key))
+            except ValueError:
+                raise InputError(f"a label must be a whole number, not {key!r}") from None
+            if label in labels:
+                raise InputError(f"the label {key} is given twice")
+            labels[int(key) if key.isdecimal() else label] = _named(name, materials)
+        return Composite.from_labels(source, labels)
+
+
+def _cell(top: Table, materials: dict[str, Material], folder: Path) -> tuple[Grid, Composite]:
+    with within("[cell]"):
+        grid, others = call(Grid, top["cell"], ["matrix"])
+        matrix = _named(others["matrix"], materials)
+    setting = Setting(folder, np.array(grid.origin), np.array(grid.size))
+    return grid, _with_shapes(matrix, top, materials, setting)
+
+
+def _image(top: Table, materials: dict[str, Material], folder: Path) -> tuple[Grid, Composite]:
+    if "shapes" in top:
+        raise InputError("[image] takes the place of [cell] and [[shapes]]; give one or the other")
+    with within("[image]"):
+        image, others = call(read_image, in_folder(top["image"], folder), ["labels"], ["coarsen"])
+        return image.grid(others.get("coarsen", 1)), _with_labels(
+            image, others["labels"], materials
+        )
+
+
+def _mesh(
+    comm: MPI.Intracomm, top: Table, materials: dict[str, Material], folder: Path
+) -> tuple[Any, Composite]:
+    from dolfinx_let._fem.mesh import bounding_box
+    from dolfinx_let._io.readers.meshes import read_mesh
+
+    with within("[mesh]"):
+        table = checked(in_folder(top["mesh"], folder), ["file"], ["matrix", "labels", "dataset"])
+        if ("matrix" in table) == ("labels" in table) or ("labels" in table and "shapes" in top):
+            raise InputError("give either matrix, with any [[shapes]], or labels for the cell tags")
+        dataset = table.get("dataset", None if "labels" in table else False)
+        mesh, tags = read_mesh(table["file"], dataset=dataset, comm=comm)
+        if "labels" in table:
+            if tags is None:
+                raise InputError("labels need cell tags or physical groups, and the mesh has none")
+            return mesh, _with_labels(tags, table["labels"], materials)
+        matrix = _named(table["matrix"], materials)
+    lower, upper = bounding_box(mesh)
+    with collective(comm):
+        return mesh, _with_shapes(matrix, top, materials, Setting(folder, lower, upper - lower))
+
+
+def _options(top: Table) -> Table:
+    """Return the options that the file sets, checked."""
+    with within("[discretization]"):
+        table = checked(
+            top.get("discretization", {}), [], ["boundary", *parameters(Discretization)[1]]
+        )
+        options = {key: v.lower() if isinstance(v, str) else v for key, v in table.items()}
+        call(Discretization, options, optional=["boundary"])
+        choice("boundary", options.get("boundary", "periodic"), BOUNDARIES)
+    with within("[solver]"):
+        solver = checked(top.get("solver", {}), [], ["backend", *parameters(SolverOptions)[1]])
+        call(SolverOptions, solver, optional=["backend"])
+        solver["backend"] = known_word("backend", solver.get("backend", "auto"), BACKENDS)
+        for key, value in solver.get("petsc_options", {}).items():
+            # With other values, PETSc would write to any file or import any module.
+            names_file = re.search("view|monitor|converged_r|python|ooc", key.lower())
+            shows = names_file and not isinstance(value, bool)
+            if (
+                shows
+                or not re.fullmatch(r"[\w.,+-]*", str(value))
+                or "python" in str(value).lower()
+            ):
+                raise InputError(f"a case file cannot set the PETSc option {key} to {value!r}")
+    return options | solver
+
+
+def _loads(tables: list[Any], layout: Layout) -> list[Table]:
+    """Check all loads now, so that a slip in the last does not wait for the others to be solved."""
+    tensors = [key for keys in KEYS.values() for key in keys]
+    loads, control = [], Control.undeformed(layout)
+    for number, table in enumerate(tables, 1):
+        with within(f"load {number}"):
+            load = checked(table, [], ["steps", "duration", *tensors])
+            load["steps"] = count("steps", load.get("steps", 1))
+            positive("duration", load.get("duration", 1))
+            control = control.naming({key: load[key] for key in tensors if key in load})
+            loads.append(load)
+    return loads

@@ -1,0 +1,1 @@
+"""Images, lists, surfaces and meshes."""

@@ -1,0 +1,1 @@
+"""Results, ParaView files and pictures."""

@@ -1,0 +1,114 @@
+"""How kernels are compiled. Their parameters are arguments, so a new value compiles nothing."""
+
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from llvmlite import binding as llvm
+from numba import config, njit
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._kernels.caches import spare_cache
+
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
+
+# Small helpers are compiled into their callers. They allocate nothing, and without Numba's runtime
+# they spare the reference count of every array view, which would cost more than their arithmetic.
+helper = njit(**_OPTIONS, forceinline=True, _nrt=False)
+
+# Loops that unroll only with their caller's constants must be copied in before LLVM sees them.
+inlined = njit(inline="always")
+
+
+def _quick_cache(function: Callable[..., Any]) -> Any:
+    """Return Numba's cache, changed so that reading a kernel does not load all of the compiler.
+
+    This takes private names of Numba, and raises ImportError or AttributeError if one has moved.
+    """
+    from numba.core.caching import FunctionCache
+    from numba.core.runtime import rtsys
+
+    load, initialize = FunctionCache._load_overload, rtsys.initialize
+
+    class QuickCache(FunctionCache):
+        def load_overload(self, signature: Any, context: Any) -> Any:
+            with suppress(AttributeError, TypeError, OSError):
+                initialize(context)
+                return load(self, signature, context)
+            return super().load_overload(signature, context)
+
+        def save_overload(self, signature: Any, data: Any) -> None:
+            with suppress(OSError):  # A full disk costs only the time to compile again.
+                super().save_overload(signature, data)
+
+    return QuickCache(function)
+
+
+def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    """Compile with a cache. Raises RuntimeError if Numba finds no folder for one."""
+    compiled = njit(**options)(function)
+    try:
+        compiled._cache = _quick_cache(function)
+    except (ImportError, AttributeError):
+        compiled.enable_caching()
+    return compiled
+
+
+@cache
+def _processor() -> int:
+    """Return a checksum of the instruction set that Numba compiles for."""
+    name = config.CPU_NAME or llvm.get_host_cpu_name()
+    features = config.CPU_FEATURES
+    if features is None:
+        with suppress(RuntimeError):
+            features = llvm.get_host_cpu_features().flatten()
+    return zlib.crc32(f"{name} {features} {config.ENABLE_AVX}".encode())
+
+
+@cache
+def _checksum(file: str) -> int:
+    return zlib.crc32(Path(file).read_bytes())
+
+
+def _helper_files(function: Any, found: set[str]) -> set[str]:
+    """Add the files of the compiled functions that ``function`` can call, and of theirs."""
+    for value in list(function.__globals__.values()):
+        if type(value).__module__.startswith("numba."):
+            source: Any = getattr(value, "__wrapped__", None)
+            if hasattr(source, "__code__") and source.__code__.co_filename not in found:
+                found.add(source.__code__.co_filename)
+                _helper_files(source, found)
+    return found
+
+
+def kernel(
+    function: Callable[..., Any], *constants: int, allocates: bool = True
+) -> Callable[..., Any]:
+    """Compile a function, or a closure over ``constants`` so that its small loops unroll."""
+    # Numba's cache sees no change in a helper's file, so those files are part of the name. So are
+    # the constants and the processor: processes that wrote to one index at once could mix up its
+    # entries.
+    files = _helper_files(function, set()) - {function.__code__.co_filename}
+    marks = (*constants, sum(map(_checksum, files)), _processor())
+    function.__qualname__ += "".join(f"_{n}" for n in marks)
+    options, usual = {"_nrt": allocates, **_OPTIONS}, config.CACHE_DIR
+    with suppress(RuntimeError):
+        return _cached(function, options)
+    try:
+        config.CACHE_DIR = usual if (spare := spare_cache()) is None else str(spare / "numba")
+        return _cached(function, options)
+    except RuntimeError:
+        return njit(**options)(function)
+    finally:
+        config.CACHE_DIR = usual
+
+
+def dense(values: np.ndarray) -> Floats:
+    """Return a read-only contiguous view or copy. Kernels then have a single signature."""
+    result = np.ascontiguousarray(values, dtype=np.float64).view()
+    result.flags.writeable = False
+    return result

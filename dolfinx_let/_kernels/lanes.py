@@ -1,0 +1,177 @@
+"""Arithmetic on a batch of cells at once, for compiled kernels.
+
+A batch is ``WIDTH`` cells. An array of batches has one *lane* for each of them as its last axis. In
+a kernel, ``lanes`` hides that axis, and ``+``, ``-`` and ``*`` then act on all lanes in one
+instruction. So a kernel reads like the formula for one cell. Numba would not vectorise these loops
+by itself, because it cannot prove that their many arrays do not overlap.
+"""
+
+import operator
+from functools import reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from dolfinx_let._arrays import Floats
+
+WIDTH = 8
+
+# In a kernel: one value for each lane, or an array of those.
+Lanes = Any
+
+_BYTES, _INT = 8 * WIDTH, ir.IntType(32)
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class _LanesType(types.Type):
+    """Numba's name for an LLVM vector."""
+
+
+_LANES = _LanesType("lanes")
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def empty_batches(cells: int, *shape: int) -> Floats:
+    """Return zeros for ``cells`` cells, ``(batches, *shape, WIDTH)``, aligned with cache lines."""
+    shape = (-(-cells // WIDTH), *shape, WIDTH)
+    memory = np.zeros(prod(shape) + WIDTH)
+    start = -memory.ctypes.data % _BYTES // 8
+    return memory[start : start + prod(shape)].reshape(shape)
+
+
+def to_batches(values: Floats) -> Floats:
+    """Turn one row for each cell into batches. The last cell also fills the lanes left over."""
+    cells = np.minimum(np.arange(-(-len(values) // WIDTH) * WIDTH), len(values) - 1)
+    return np.ascontiguousarray(np.moveaxis(values[cells.reshape(-1, WIDTH)], 1, -1))
+
+
+def from_batches(batches: Floats, cells: int) -> Floats:
+    """Undo ``to_batches``."""
+    return np.moveaxis(batches, -1, 1).reshape(-1, *batches.shape[1:-1])[:cells]
+
+
+def _array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    """Return a contiguous array of lanes that does not own its memory."""
+    array = context.make_array(kind)(context, builder)
+    strides = [size := context.get_constant(types.intp, _BYTES)]
+    for length in shape[:0:-1]:
+        strides.insert(0, builder.mul(strides[0], length))
+    fields = {"itemsize": size, "data": builder.bitcast(data, array.data.type)}
+    fields["nitems"] = reduce(builder.mul, shape, context.get_constant(types.intp, 1))
+    for name, lengths in (("shape", shape), ("strides", strides)):
+        fields[name] = context.make_tuple(builder, types.UniTuple(types.intp, len(shape)), lengths)
+    for name, value in fields.items():
+        setattr(array, name, value)
+    return array._getvalue()
+
+
+@intrinsic
+def lanes(_: Any, batches: Any) -> Any:
+    """View a kernel's contiguous argument without its last axis, which has the length ``WIDTH``."""
+    if batches.layout != "C" or batches.dtype != types.float64:
+        return None
+    kind = types.Array(_LANES, batches.ndim - 1, "C", aligned=False)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        source = context.make_array(batches)(context, builder, arguments[0])
+        shape = [builder.extract_value(source.shape, k) for k in range(kind.ndim)]
+        return _array(context, builder, kind, source.data, shape)
+
+    return kind(batches), generate
+
+
+@intrinsic(prefer_literal=True)
+def scratch(_: Any, rows: Any, columns: Any) -> Any:
+    """Return a matrix of lanes on the stack, with a size that is known when compiling."""
+    if not all(isinstance(length, types.IntegerLiteral) for length in (rows, columns)):
+        return None
+    kind = types.Array(_LANES, 2, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        shape = rows.literal_value, columns.literal_value
+        with builder.goto_entry_block():
+            data = builder.alloca(_VECTOR, _INT(prod(shape)))
+        lengths = [context.get_constant(types.intp, length) for length in shape]
+        return _array(context, builder, kind, data, lengths)
+
+    return kind(rows, columns), generate
+
+
+def _vector(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == _LANES:
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, _INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT, WIDTH)(None))
+
+
+@intrinsic
+def splat(_: Any, number: Any) -> Any:
+    """Return a number in every lane."""
+    return _LANES(number), lambda context, builder, _, x: _vector(context, builder, x[0], number)
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(_: Any, values: Any, start: Any) -> Any:
+    """Return ``WIDTH`` entries of a contiguous array, from the flat index ``start`` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return _LANES(values, types.intp), generate
+
+
+@intrinsic
+def store(_: Any, values: Any, start: Any, value: Any) -> Any:
+    """Write what ``load`` reads."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return types.none(values, types.intp, value), generate
+
+
+@intrinsic
+def prefetch(_: Any, values: Any, start: Any) -> Any:
+    """Ask for what ``load`` will read soon. An index out of range does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _address(context, builder, signature, arguments)
+        for_reading, to_second_level, as_data = map(_INT, (0, 2, 1))
+        given = (
+            builder.bitcast(address, ir.IntType(8).as_pointer()),
+            for_reading,
+            to_second_level,
+            as_data,
+        )
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), given)
+
+    return types.none(values, types.intp), generate
+
+
+def _define(instruction: str, *operators: Any) -> None:
+    """Let ``operators`` take lanes, or lanes and a number, and give lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        x, y = (_vector(context, builder, *v) for v in zip(arguments, signature.args, strict=True))
+        return getattr(builder, instruction)(x, y, flags=("contract", "nsz"))
+
+    for function in operators:
+        type_callable(function)(lambda _: lambda a, b: _LANES if _LANES in (a, b) else None)
+        for pair in (_LANES, _LANES), (_LANES, types.Number), (types.Number, _LANES):
+            lower_builtin(function, *pair)(generate)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)

@@ -1,0 +1,1 @@
+"""The built-in materials, and those that JAX derives."""

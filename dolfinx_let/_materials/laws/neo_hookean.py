@@ -1,0 +1,88 @@
+"""The compressible neo-Hookean law of the paper's Box 1."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Mask
+from dolfinx_let._errors import InputError
+from dolfinx_let._kernels.compiled import dense, helper, kernel
+from dolfinx_let._materials.kinematics import deformation
+from dolfinx_let._materials.laws.elastic import bulk_and_shear
+from dolfinx_let._materials.protocol import FINITE_STRAIN, Response, State
+
+
+def lame_constants(E: float, nu: float) -> tuple[float, float]:
+    """Check E and ν, and return λ and μ."""
+    K, G = bulk_and_shear(E, nu)
+    if nu < 0:
+        raise InputError(f"the neo-Hookean energy has no minimum for a negative nu, such as {nu}")
+    return K - 2 * G / 3, G
+
+
+def stored_energy(gradient: Floats, metric: Floats, lam: float, mu: float) -> Floats:
+    """Return W for bₑ = F ``metric`` Fᵀ, where the metric has the determinant 1."""
+    F = np.eye(3) + gradient
+    I1, I3 = np.einsum("nij,nij->n", F @ metric, F), np.linalg.det(F) ** 2
+    return mu / 2 * (I1 - 3 - np.log(I3)) + lam / 4 * (I3 - 1 - np.log(I3))
+
+
+@helper
+def elastic_point(
+    F: Floats, G: Floats, J: float, metric: Floats, lam: float, mu: float, P: Floats, A: Floats
+) -> None:
+    """Set P = μ F ``metric`` − a F⁻ᵀ with a = μ − ½λ(J² − 1), and its derivative A."""
+    a, b = mu - lam / 2 * (J * J - 1), lam * J * J
+    for i in range(3):
+        for j in range(3):
+            pushed = F[i, 0] * metric[0, j] + F[i, 1] * metric[1, j] + F[i, 2] * metric[2, j]
+            P[i, j] = mu * pushed - a * G[i, j]
+            for k in range(3):
+                for m in range(3):
+                    value = b * G[i, j] * G[k, m] + a * G[i, m] * G[k, j]
+                    A[i, j, k, m] = value + mu * metric[j, m] if i == k else value
+
+
+@kernel
+def _update(H: Floats, lam: float, mu: float) -> tuple[Floats, Floats, Mask]:
+    n = len(H)
+    P, A, valid = np.empty((n, 3, 3)), np.empty((n, 3, 3, 3, 3)), np.empty(n, np.bool_)
+    F, G, identity = np.empty((3, 3)), np.empty((3, 3)), np.eye(3)
+    for p in range(n):
+        J = deformation(H[p], F, G)
+        valid[p] = J > 0
+        elastic_point(F, G, J, identity, lam, mu, P[p], A[p])
+    return P, A, valid
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NeoHookean:
+    """W = ½ μ (I₁ − 3 − ln I₃) + ¼ λ (I₃ − 1 − ln I₃), with the invariants of b = F Fᵀ.
+
+    Attributes:
+        E: Young's modulus at small strain.
+        nu: Poisson's ratio at small strain, not negative.
+    """
+
+    E: float
+    nu: float
+
+    kinematics: ClassVar[str] = FINITE_STRAIN
+    symmetric: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        lame_constants(self.E, self.nu)
+
+    def initial_state(self, n: int) -> State:
+        """Return no state."""
+        return {}
+
+    def update(self, gradient: Floats, state: State, dt: float) -> Response:
+        """Return the Piola stress and its tangent. A point with det F ≤ 0 fails."""
+        P, A, valid = _update(dense(gradient), *lame_constants(self.E, self.nu))
+        return Response(P, A, {}, valid)
+
+    def energy(self, gradient: Floats, state: State) -> Floats:
+        """Return W."""
+        return stored_energy(gradient, np.eye(3), *lame_constants(self.E, self.nu))

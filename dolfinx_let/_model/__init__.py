@@ -1,0 +1,1 @@
+"""Which material is where, and how that is put on cells."""

@@ -1,0 +1,142 @@
+"""How a composite is put on cells. LET, ELA and GPLA differ only here."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_let._arrays import Mask, choice, flag, positive
+from dolfinx_let._errors import InputError, MissedShapeWarning, warn
+from dolfinx_let._geometry.cutting.cells import Cells
+from dolfinx_let._geometry.cutting.cuts import Cuts
+from dolfinx_let._geometry.cutting.overlay import overlay_laminates, overlay_points
+from dolfinx_let._geometry.images import voxels
+from dolfinx_let._geometry.images.image import Image
+from dolfinx_let._geometry.images.labels import LabelMap
+from dolfinx_let._geometry.shapes.shape import Shape
+from dolfinx_let._materials.void import Void
+from dolfinx_let._model.composite import Composite
+from dolfinx_let._parallel import collective, total
+
+# A crumb of solid in a pore carries next to no load, but the iterations grow as it shrinks.
+_LEAST_SOLID = 3e-3
+
+_VOXEL_METHODS = {
+    "let": voxels.voxel_laminates,
+    "ela": voxels.voxel_majority,
+    "gpla": voxels.voxel_points,
+}
+
+
+@dataclass(frozen=True)
+class Discretization:
+    """The options that define the discrete problem. The defaults are the paper's method."""
+
+    method: str = "let"
+    fractions: str = "nodal"
+    integration: str = "full"
+    center_weight: float | None = None
+    fbar: bool = False
+
+    def __post_init__(self) -> None:
+        choice("method", self.method, _VOXEL_METHODS)
+        choice("fractions", self.fractions, ("nodal", "exact"))
+        choice("integration", self.integration, ("full", "reduced"))
+        flag("fbar", self.fbar)
+        if self.center_weight is not None:
+            if self.integration != "reduced":
+                raise InputError("center_weight applies only with integration = 'reduced'")
+            if positive("center_weight", self.center_weight) >= 1:
+                raise InputError("center_weight must be below 1, or hourglass modes would be free")
+
+    @property
+    def central_share(self) -> float:
+        """The share of a cell's weight that its centre carries."""
+        return (self.center_weight or 0.99) if self.integration == "reduced" else 0.0
+
+
+def _no_mesh(item: Any) -> Any:
+    raise InputError(
+        "a DOLFINx Function or cell tags belong to their mesh: pass that mesh in place of the Grid"
+    )
+
+
+def cut(
+    comm: MPI.Comm,
+    composite: Composite,
+    cells: Cells,
+    options: Discretization,
+    from_mesh: Callable[[Any], Any] = _no_mesh,
+) -> Cuts:
+    """Find what each cell holds.
+
+    Args:
+        comm: The ranks, which all call this.
+        composite: The materials and their geometry.
+        cells: This rank's cells.
+        options: The method.
+        from_mesh: Turns a DOLFINx Function into corner values, and cell tags into labels.
+    """
+    with collective(comm):
+        composite._warn_of_contrast()
+    cutter = _cut_regions if composite._source is None else _cut_labels
+    cuts = cutter(comm, composite, cells, options, from_mesh)
+    voids = np.flatnonzero([isinstance(material, Void) for material in composite.materials])
+    return cuts.without_crumbs(voids, _LEAST_SOLID) if voids.size else cuts
+
+
+def _cut_labels(
+    comm: MPI.Comm,
+    composite: Composite,
+    cells: Cells,
+    options: Discretization,
+    from_mesh: Callable[[Any], Any],
+) -> Cuts:
+    label_map = LabelMap(composite._labels)
+    source = composite._source
+    labels = None if isinstance(source, Image) else from_mesh(source)
+    with collective(comm):
+        if labels is None:
+            cuts = _VOXEL_METHODS[options.method](source, label_map, cells)
+        else:
+            cuts = Cuts.from_points(label_map(labels)[:, None], cells.element.dim)
+    label_map.require_all(set().union(*comm.allgather(label_map.unmapped)))
+    return cuts
+
+
+def _cut_regions(
+    comm: MPI.Comm,
+    composite: Composite,
+    cells: Cells,
+    options: Discretization,
+    from_mesh: Callable[[Any], Any],
+) -> Cuts:
+    inclusions = []
+    for number, (region, phase) in enumerate(composite._inclusions, 1):
+        parts = region._parts() if isinstance(region, Shape) else [from_mesh(region)]
+        for k, part in enumerate(parts, 1):
+            inclusions.append((part, phase, f"shape {number}" + f" (part {k})" * (len(parts) > 1)))
+    with collective(comm):
+        if options.method == "let":
+            cuts, found = overlay_laminates(inclusions, cells, options.fractions == "exact")
+        else:
+            gauss = cells.element.values
+            center = np.full((1, gauss.shape[1]), 1 / gauss.shape[1])
+            basis = center if options.method == "ela" else gauss
+            cuts, found = overlay_points(inclusions, cells, basis)
+    _warn_of_missed([name for *_, name in inclusions], total(comm, found) > 0)
+    return cuts
+
+
+def _warn_of_missed(names: list[str], found: Mask) -> None:
+    missed = [name for name, seen in zip(names, found, strict=True) if not seen]
+    if missed:
+        listed = ", ".join(missed[:5]) + f" and {len(missed) - 5} more" * (len(missed) > 5)
+        warn(
+            f"the mesh misses {listed} entirely. A shape outside the mesh has no effect; one "
+            "between its nodes is found by LET with fractions = 'exact'",
+            MissedShapeWarning,
+        )

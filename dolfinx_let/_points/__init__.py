@@ -1,0 +1,1 @@
+"""The quadrature points of one rank: their laws, constants, state and tangents."""

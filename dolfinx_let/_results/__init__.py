@@ -1,0 +1,1 @@
+"""Local fields, their means, and the evidence of their error."""
