@@ -20,6 +20,8 @@ from ._geometry.shapes.primitives import HalfSpace as HalfSpace
 from ._geometry.shapes.primitives import Layer as Layer
 from ._geometry.shapes.primitives import Sphere as Sphere
 from ._geometry.shapes.shape import LevelSet as LevelSet
+from ._geometry.shapes.shape import Shape as Shape
+from ._homogenization.extrapolation import Extrapolation as Extrapolation
 from ._homogenization.extrapolation import converge as converge
 from ._homogenization.step import Step as Step
 from ._homogenization.stiffness import Stiffness as Stiffness
@@ -35,9 +37,11 @@ from ._io.writers.paraview import FieldWriter as FieldWriter
 from ._io.writers.plots import plot_modulus as plot_modulus
 from ._io.writers.plots import plot_response as plot_response
 from ._io.writers.plots import plot_slice as plot_slice
+from ._materials.driver import History as History
 from ._materials.driver import check_tangent as check_tangent
 from ._materials.driver import drive as drive
 from ._materials.laminate import Laminate as Laminate
+from ._materials.laminate import PhaseResponse as PhaseResponse
 from ._materials.laws.autodiff import Hyperelastic as Hyperelastic
 from ._materials.laws.autodiff import Inelastic as Inelastic
 from ._materials.laws.conductor import Conductor as Conductor
@@ -49,6 +53,8 @@ from ._materials.protocol import Material as Material
 from ._materials.protocol import Response as Response
 from ._materials.void import Void as Void
 from ._model.composite import Composite as Composite
+from ._results.averages import Average as Average
 from ._results.fields import Fields as Fields
+from ._solvers.newton import Convergence as Convergence
 
 __version__: str

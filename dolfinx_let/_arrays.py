@@ -20,13 +20,18 @@ EPS = float(np.finfo(np.float64).eps)
 _LARGEST = 1e40
 
 
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 200 else f"a {type(value).__name__}"
+
+
 def number(name: str, value: Any) -> float:
     """Return ``value`` as a finite float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     real = isinstance(value, Real) and not isinstance(value, bool)
     if not real or not abs(value) < np.inf:
-        raise InputError(f"{name} must be a finite number, not {value!r}")
+        raise InputError(f"{name} must be a finite number, not {_brief(value)}")
     if abs(value) > _LARGEST:
         raise InputError(f"{name} must not exceed {_LARGEST:g} in size")
     return float(value)
@@ -38,6 +43,13 @@ def positive(name: str, value: Any) -> float:
         raise InputError(f"{name} must be positive, not {value}")
     if value < 1 / _LARGEST:
         raise InputError(f"{name} must be at least {1 / _LARGEST:g}, not {value}")
+    return float(value)
+
+
+def not_negative(name: str, value: Any) -> float:
+    """Return ``value`` as a float from zero up."""
+    if number(name, value) < 0:
+        raise InputError(f"{name} must not be negative, not {value}")
     return float(value)
 
 
@@ -60,7 +72,7 @@ def array(name: str, value: Any, *shapes: tuple[int, ...]) -> Floats:
     try:
         result = np.array(value).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of numbers, not {value!r}") from None
+        raise InputError(f"{name} must be an array of numbers, not {_brief(value)}") from None
     if shapes and result.shape not in shapes:
         wanted = " or ".join("×".join(map(str, shape)) or "1" for shape in shapes)
         raise InputError(f"{name} must be {wanted} numbers, not {value!r}")

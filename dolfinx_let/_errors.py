@@ -1,6 +1,6 @@
 """The errors and the warnings that the package raises on purpose."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -28,8 +28,8 @@ class NoPathWarning(UserWarning):
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Give a warning that points at the user's own call."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("dolfinx_let."):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("dolfinx_let."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

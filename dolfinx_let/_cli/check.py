@@ -6,7 +6,7 @@ from dolfinx_let._cli.report import Report, named_fractions
 from dolfinx_let._cli.summary import format_size, fraction_lines
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.memory import memory_needed
-from dolfinx_let._homogenization.unit_cell import UnitCell
+from dolfinx_let._homogenization.unit_cell import UnitCell, core_of
 from dolfinx_let._io.case.case_file import read_case
 from dolfinx_let._io.writers.plots import geometry_fields, slice_figure
 
@@ -16,25 +16,31 @@ def check(report: Report, case_file: Path) -> None:
     comm = report.comm
     case = read_case(comm, case_file)
     cell = UnitCell(case.domain, case.composite, **case.options)
-    total, cut = cell._backend.cell_count, comm.allreduce(len(cell._backend.points.cuts.cells))
+    core = core_of(cell)
+    total, cut = core.backend.cell_count, comm.allreduce(len(core.points.cuts.cells))
     if isinstance(case.domain, Grid):
         cells = "×".join(map(str, case.domain.cells))
     else:
         cells = f"{total} of type {case.domain.topology.cell_name()}"
-    memory = memory_needed(total, case.dim, case.composite, cell.backend) / 1e9
+    size = case.size
+    memory = (
+        memory_needed(total, len(size), core.points.model, cell.backend, core.options["plane"])
+        / 1e9
+    )
+    options = {k: v for k, v in core.options.items() if v and (k != "plane" or len(size) == 2)}
     steps = sum(load["steps"] for load in case.loads)
     facts = {
-        "Size": format_size(case.size),
+        "Size": format_size(size),
         "Cells": cells,
         "Cut cells": f"{cut} ({100 * cut / total:.1f} %)",
-        "Options": ", ".join(f"{k} = {str(v).lower()}" for k, v in cell._options.items() if v),
+        "Options": ", ".join(f"{k} = {str(v).lower()}" for k, v in options.items()),
         "Task": f"{steps} load steps" if steps else "effective properties",
         "Memory needed": f"about {memory + 0.3 * comm.size:.1f} GB",
     }
     lines = [f"{name:<15}{value}" for name, value in facts.items()]
     report.say("\n".join([*lines, "", *fraction_lines(named_fractions(case, cell.fractions))]))
 
-    snapshot = cell._snapshot(case.materials, fields=False)
+    snapshot = core.snapshot(case.materials, fields=False)
     report.begin(keep=True)
     report.picture(
         name := f"{case_file.stem}-check", slice_figure(snapshot, geometry_fields(snapshot))

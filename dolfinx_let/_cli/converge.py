@@ -19,7 +19,7 @@ def converge(report: Report, case_file: Path, tolerance: float, max_cells: int |
     case = read_case(comm, case_file)
     if case.loads:
         raise InputError("converge finds the properties of the unloaded cell; remove [[load]]")
-    key = "conductivity" if case.composite._kinematics == CONDUCTION else "stiffness"
+    key = "conductivity" if case.layout.kinematics == CONDUCTION else "stiffness"
     report.begin(keep=True)
     found: dict[str, Any] = {}
     study: Any
@@ -38,7 +38,7 @@ def converge(report: Report, case_file: Path, tolerance: float, max_cells: int |
     report.clear()
     report.finish(case, "ufl" if case.options["backend"] == "ufl" else "grid", found, failure)
     if study.cells:
-        names = component_names(case.dim, key == "conductivity")
+        names = component_names(case.layout.dim, key == "conductivity")
         figure = plot_convergence(
             study.cells, study.values, names, found.get(key), found.get("error", 0)
         )

@@ -69,9 +69,11 @@ class LoadPath:
 
     def _record(self, step: Step) -> None:
         case, cell, comm, folder = self._case, self._cell, self._report.comm, self._report.folder
-        entry = step_entry(step)
+        entry = step_entry(
+            step, case.layout.kinematics, any("temperature" in load for load in case.loads)
+        )
         if case.output.averages:
-            entry["phases"] = self._averages(step)
+            entry["phases"] = self._averages()
         self.entries.append(entry)
         last = len(self.entries) == self._total
         if case.output.fields and (last or len(self.entries) % case.output.every == 0):
@@ -93,12 +95,12 @@ class LoadPath:
             if root and self.entries:
                 write_response(self._report.folder, self.entries)
 
-    def _averages(self, step: Step) -> dict[str, Any]:
+    def _averages(self) -> dict[str, Any]:
         averages, result = self._cell.averages(), {}
         for name, material in self._case.materials.items():
             if material in averages:
                 strain, stress = averages[material]
-                if step._kinematics == CONDUCTION:
+                if self._case.layout.kinematics == CONDUCTION:
                     result[name] = {"gradient": strain.tolist(), "flux": (-stress).tolist()}
                 else:
                     result[name] = {"strain": strain.tolist(), "stress": stress.tolist()}

@@ -10,17 +10,17 @@ from dolfinx_let._cli.progress import progress_bar
 from dolfinx_let._cli.report import FIELDS, Report, named_fractions
 from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._geometry.grid import Grid
-from dolfinx_let._homogenization.unit_cell import UnitCell
+from dolfinx_let._homogenization.unit_cell import UnitCell, core_of
 from dolfinx_let._io.case.case_file import Case, read_case
-from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, expansion_of
+from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN
 
 
 def _properties(case: Case, cell: UnitCell) -> dict[str, Any]:
-    if case.composite._kinematics == CONDUCTION:
+    if case.layout.kinematics == CONDUCTION:
         found = {"conductivity": cell.conductivity().tolist()}
     else:
         found = {"stiffness": cell.stiffness().voigt.tolist()}
-    if any(expansion_of(material).any() for material in case.composite.materials):
+    if any("expansion" in phase.constants for phase in core_of(cell).points.phases):
         rows = cell.thermal_expansion().tolist()
         found["thermal_expansion"] = [[None if np.isnan(v) else v for v in row] for row in rows]
     return found | {"bounds": {name: matrix.tolist() for name, matrix in cell.bounds().items()}}
@@ -29,10 +29,10 @@ def _properties(case: Case, cell: UnitCell) -> dict[str, Any]:
 def _show_sample_load(case: Case, cell: UnitCell, report: Report) -> None:
     """An unloaded cell has no fields, so show those of a small stretch or gradient along x."""
     loads: dict[str, dict[str, Any]] = {
-        CONDUCTION: {"gradient": np.eye(case.dim)[0]},
+        CONDUCTION: {"gradient": np.eye(case.layout.dim)[0]},
         FINITE_STRAIN: {"F": {"xx": 1.0001}},
     }
-    cell.load(**loads.get(case.composite._kinematics, {"strain": {"xx": 1e-4}}))
+    cell.load(**loads.get(case.layout.kinematics, {"strain": {"xx": 1e-4}}))
     if case.output.fields:
         from dolfinx_let._io.writers.paraview import FieldWriter
 
@@ -47,13 +47,14 @@ def _pictures(case: Case, cell: UnitCell, report: Report, found: dict[str, Any])
     if "stiffness" in found and np.isfinite(cell.stiffness().compliance).all():
         report.picture("modulus", plots.plot_modulus(cell.stiffness()))
     if cell.steps:
-        snapshot = cell._snapshot(case.materials)
+        snapshot = core_of(cell).snapshot(case.materials)
         shown = [*plots.geometry_fields(snapshot)[:1], "von Mises"]
         if "flux" in snapshot.data:
             shown[1] = f"flux {'xyz'[np.abs(cell.steps[-1].flux).argmax()]}"
         shown.append("plastic strain" if "plastic strain" in snapshot.data else "energy")
         figure = plots.slice_figure(snapshot, shown)
-        figure.suptitle(f"At time {cell.time:g}, under {cell._path.now.control}", fontsize="medium")
+        load = core_of(cell).stepper.now.control.symbols()
+        figure.suptitle(f"t = {cell.time:g}, {load}", fontsize="medium")
         report.picture("slices", figure)
 
 

@@ -9,6 +9,7 @@ from dolfinx_let._arrays import Floats
 from dolfinx_let._homogenization.stiffness import Stiffness, format_matrix
 from dolfinx_let._materials.protocol import FINITE_STRAIN, strain_of
 from dolfinx_let._materials.tensors import VOIGT, component_names
+from dolfinx_let._points.layout import Layout
 
 _MOST_ROWS = 12
 
@@ -52,14 +53,15 @@ def fraction_lines(fractions: dict[str, float]) -> list[str]:
     return ["Volume fractions", *(f"  {k:<{width}}  {v:.6f}" for k, v in fractions.items())]
 
 
-def _stiffness_lines(stiffness: Stiffness, dim: int) -> list[str]:
+def _stiffness_lines(stiffness: Stiffness, dim: int, plane_stress: bool) -> list[str]:
     axes = np.eye(dim)
     pairs = {"xyz"[i] + "xyz"[j]: (axes[i], axes[j]) for i, j in VOIGT[dim] if i != j}
-    plane = " in plane strain" if dim == 2 else ""
+    state, zero = ("stress", "σzz") if plane_stress else ("strain", "εzz")
+    plane = f" in plane {state}" if dim == 2 else ""
     lines = [f"Effective stiffness{plane} (engineering shear strains)", str(stiffness), ""]
     return [
         *lines,
-        *["In plane strain, with εzz = 0:"] * (dim == 2),
+        *[f"In plane {state}, with {zero} = 0:"] * (dim == 2),
         _listed("Young's moduli", {"xyz"[i]: stiffness.young_modulus(axes[i]) for i in range(dim)}),
         _listed("Shear moduli", {k: stiffness.shear_modulus(*v) for k, v in pairs.items()}),
         _listed("Poisson's ratios", {k: stiffness.poisson_ratio(*v) for k, v in pairs.items()}),
@@ -102,6 +104,7 @@ def _step_lines(steps: list[dict[str, Any]], dim: int, key: str, title: str) -> 
     header = "".join(f"{''.join('xyz'[i] for i in index):>12}" for index in components)
     title += f" (some of {len(steps)} steps)" * (len(steps) > _MOST_ROWS)
     counted = key in ("stress", "flux")
+    header = f"{'ΔT':>12}" * ("temperature" in steps[0]) + header
     lines = [title, f"step    time{header}" + "  iterations" * counted]
     for k in np.unique(np.linspace(0, len(steps) - 1, _MOST_ROWS).round().astype(int)):
         values = np.array(steps[k][key])
@@ -109,15 +112,16 @@ def _step_lines(steps: list[dict[str, Any]], dim: int, key: str, title: str) -> 
             values = strain_of(values - np.eye(3), FINITE_STRAIN)
         values[np.abs(values) < 1e-7 * np.abs(values).max()] = 0
         row = "".join(f"{values[index]:12.5g}" for index in components)
+        row = (f"{steps[k]['temperature']:12.5g}" if "temperature" in steps[k] else "") + row
         lines.append(
             f"{k + 1:4}{steps[k]['time']:8.4g}{row}" + f"{steps[k]['iterations']:12}" * counted
         )
     return lines
 
 
-def summary(result: dict[str, Any], dim: int, boundary: str) -> str:
+def summary(result: dict[str, Any], layout: Layout, boundary: str) -> str:
     """Return what a reader wants to know of a result."""
-    ranks, axes = result["ranks"], list("xyz"[:dim])
+    ranks, dim, axes = result["ranks"], layout.dim, list("xyz"[: layout.dim])
     size = f"Size {format_size(result['size'])}, "
     size += "×".join(map(str, result["cells"])) + " cells, " if "cells" in result else ""
     time = result["timings"]["total"]
@@ -130,7 +134,7 @@ def summary(result: dict[str, Any], dim: int, boundary: str) -> str:
     if "fractions" in result:
         sections.append(fraction_lines(result["fractions"]))
     if "stiffness" in result:
-        sections.append(_stiffness_lines(Stiffness(result["stiffness"]), dim))
+        sections.append(_stiffness_lines(Stiffness(result["stiffness"]), dim, layout.plane_stress))
     for key in ("conductivity", "thermal_expansion"):
         if key in result:
             title = f"Effective {key.replace('_', ' ')}"

@@ -6,22 +6,26 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem
 
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError
-from dolfinx_let._fem.field import MaterialField
-from dolfinx_let._fem.matrix_free import MatrixFreeSystem
-from dolfinx_let._fem.mesh import bounding_box, mesh_piece, owned_cells, require_box, require_mesh
+from dolfinx_let._fem.assembled import AssembledTangent
+from dolfinx_let._fem.coefficients import Coefficients
+from dolfinx_let._fem.coupling import CellCoupling
+from dolfinx_let._fem.gradient import Gradient
+from dolfinx_let._fem.matrix_free import MatrixFreeTangent
+from dolfinx_let._fem.mesh import bounding_box, mesh_piece, require_box, require_mesh
 from dolfinx_let._fem.periodic import periodic_space
-from dolfinx_let._fem.system import FormSystem
+from dolfinx_let._fem.residual import FormResidual
+from dolfinx_let._fem.storage import MeshStorage, grid_indices
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._materials.protocol import CONDUCTION
-from dolfinx_let._model.composite import Composite
 from dolfinx_let._model.discretization import Discretization
 from dolfinx_let._parallel import total
+from dolfinx_let._points.mixture import Increment
 from dolfinx_let._points.points import MaterialPoints
-from dolfinx_let._results.snapshot import MeshPiece
+from dolfinx_let._results.snapshot import MeshPiece, whole_grid
 from dolfinx_let._solvers.matrix import is_small
 from dolfinx_let._solvers.options import SolverOptions, has_outside_options
 from dolfinx_let._solvers.stopping import Residual
@@ -37,6 +41,12 @@ def _supports(boundary: str, lower: Floats, upper: Floats, V: Any) -> list[Any]:
     return [fem.dirichletbc(np.zeros(V.value_shape), fem.locate_dofs_geometrical(V, on_faces), V)]
 
 
+def _gradient(u: Any, size: int) -> Any:
+    """Return ∇u. If ``size`` exceeds the mesh's dimension, nothing varies along the last axis."""
+    gradient, dim = ufl.grad(u), u.ufl_function_space().mesh.topology.dim
+    return gradient if size == dim else ufl.dot(gradient, ufl.as_matrix(np.eye(dim, size).tolist()))
+
+
 class MeshBackend:
     """The unknown is the fluctuation, of the same degree as the mesh.
 
@@ -47,139 +57,175 @@ class MeshBackend:
         self,
         mesh: Any,
         grid: Grid | None,
-        composite: Composite,
-        discretization: Discretization,
+        kinematics: str,
+        options: Discretization,
         solver: SolverOptions,
         boundary: str,
     ) -> None:
         require_mesh(mesh)
         require_box(mesh)
-        self.comm, self.mesh, self.grid = mesh.comm, mesh, grid
-        self.dim = dim = mesh.topology.dim
-        lower, upper = bounding_box(mesh)
-        # Holes in the mesh are pores, and count towards the volume of the cell.
-        self.volume = float(prod(upper - lower))
-        self.cell_count = mesh.topology.index_map(dim).size_global
-        shape = () if composite._kinematics == CONDUCTION else (dim,)
-        self._plain = fem.functionspace(mesh, ("Lagrange", mesh.geometry.cmaps[0].degree, shape))
-        self._periodic = periodic = boundary == "periodic"
-        V = periodic_space(self._plain) if periodic else self._plain
-        u, self._H = fem.Function(V), fem.Constant(mesh, np.zeros((*shape, dim)))
-        self._field = field = MaterialField(
-            mesh, composite, self._H + ufl.grad(u), periodic=periodic, **vars(discretization)
+        self.comm, self.grid, self._options, self._solver = mesh.comm, grid, options, solver
+        dim, self.degree, self._boundary = (
+            mesh.topology.dim,
+            mesh.geometry.cmaps[0].degree,
+            boundary,
         )
-        F = ufl.inner(field.stress, ufl.grad(ufl.TestFunction(V))) * field.dx
-        if boundary == "traction" and field._volume < (1 - 1e-9) * self.volume:
+        self._box, size = bounding_box(mesh), options.gradient_size(dim)
+        # Holes in the mesh are pores, and count towards the volume of the cell.
+        self.volume = float(prod(self._box[1] - self._box[0]))
+        self.cell_count = mesh.topology.index_map(dim).size_global
+        shape, periodic = () if kinematics == CONDUCTION else (size,), boundary == "periodic"
+        self.plain_space = fem.functionspace(mesh, ("Lagrange", self.degree, shape))
+        V = periodic_space(self.plain_space) if periodic else self.plain_space
+        u, self.H = fem.Function(V), fem.Constant(mesh, np.zeros((*shape, size)))
+        gradient = Gradient(self.H + _gradient(u, size), dim, kinematics)
+        self.quadrature = own = gradient.quadrature(mesh, options, None, periodic)
+        if boundary == "traction" and own.volume < (1 - 1e-9) * self.volume:
             raise InputError("uniform tractions need a mesh that fills its box; mesh holes as Void")
-        supports = partial(_supports, boundary, lower, upper)
+        stress = fem.Function(own.point_space(self.H.ufl_shape))
+        self.coefficients = Coefficients(own, gradient.expression, stress)
+        self._F = ufl.inner(stress, _gradient(ufl.TestFunction(V), size)) * own.dx
+        self._supports = partial(_supports, boundary, *self._box)
+        self.form = FormResidual(self._F, u, self._supports(V), [self.coefficients])
+        self.size, self.storage = self.form.size, MeshStorage(V, own, grid)
+        # All forces of one periodic linear cell act on one node, and cancel.
+        self.has_no_forces = periodic and self.cell_count == 1 and self.degree == 1
+        self._tangent: AssembledTangent | MatrixFreeTangent | None = None
+        self._couplings: list[CellCoupling] = []
+        self._linearized: MaterialPoints | None = None
+
+    def equations(self, points: MaterialPoints) -> "MeshEquations":
+        """Return the equilibrium of some points. The first points decide the tangent's form."""
+        self._tangent = self._tangent or self._make_tangent(points)
+        return MeshEquations(self, self._tangent, points)
+
+    def _make_tangent(self, points: MaterialPoints) -> AssembledTangent | MatrixFreeTangent:
+        form, own, dim = self.form, self.coefficients, self.quadrature.element.dim
         # A preconditioner that the user chooses is meant for the whole matrix.
-        chosen = solver.for_petsc(krylov=False) or has_outside_options("pc_")
-        system: FormSystem | MatrixFreeSystem
-        if chosen or is_small(V.dofmap.index_map.size_global * V.dofmap.index_map_bs, dim):
-            system = FormSystem(F, u, supports(V), solver)
-            system.solver.floating = boundary == "traction"
-        else:
-            system = MatrixFreeSystem(F, u, supports, solver)
-        self._system = system
-        self.size, self.cut, self.accuracy = system.size, field._cut, field._accuracy
-        self.linearize, self.balance = system.linearize, system.balance
-        self.multiply, self.precondition = system.multiply, system.precondition
+        chosen = self._solver.for_petsc(krylov=False) or has_outside_options("pc_")
+        if not (chosen or points.layout.dim > dim or is_small(self.comm.allreduce(self.size), dim)):
+            return MatrixFreeTangent(form, self.quadrature, self._supports, self._solver)
+        J = own.form_change(
+            self._F, own.tangent(points, self._options.method) * own.gradient_change(form.u)
+        )
+        if points.layout.operator.couples:
+            self._couplings = [CellCoupling(own, self._F, form.u, form.bcs)]
+        tangent = AssembledTangent(form, J, self._couplings, self._solver)
+        tangent.solver.floating = self._boundary == "traction"
+        return tangent
 
-    @property
-    def points(self) -> MaterialPoints:
-        """The material points in use."""
-        return self._field._points
+    def linearize(self, points: MaterialPoints) -> None:
+        """Set up the tangent for some points' last evaluation, unless it cannot have changed."""
+        if points is self._linearized and points.linear:
+            return
+        self._linearized = None
+        if isinstance(self._tangent, AssembledTangent):
+            self.coefficients.fill_tangent(points)
+            for coupling in self._couplings:
+                coupling.fill(points)
+            self._tangent.assemble()
+        elif self._tangent is not None:
+            self._tangent.linearize(points)
+        self._linearized = points
 
-    def use(self, points: MaterialPoints) -> None:
-        """Solve with these material points from now on."""
-        self._field._use(points)
-        self._system.restart()
-
-    def residual(self, u: Floats, H: Floats, linearized: bool = False) -> tuple[Residual, Floats]:
-        """Return the nodal forces and the mean stress for the gradient H + ∇u."""
-        self._H.value = H.reshape(self._H.ufl_shape)
-        residual = self._system.residual(u, linearized)
-        if self._periodic and self.cell_count == 1 and self._plain.ufl_element().degree == 1:
-            residual.values[:] = 0  # All forces act on one node, and cancel.
-        return residual, self._system.summaries[0].mean * self._field._volume / self.volume
-
-    def respond(self, du: Floats, dH: Floats, out: Floats) -> Floats:
-        """Write the forces of the last tangent for dH + ∇du, and return the mean active stress."""
-        if isinstance(self._system, MatrixFreeSystem):
-            return self._system.respond(du, dH, out) / self.volume
-        residual, stress = self.residual(du, dH, linearized=True)
-        out[:] = residual.values
-        return self.points.layout.restrict(stress)
+    def assign(self, u: Floats, H: Floats) -> None:
+        """Give the forms the gradient H + ∇u."""
+        self.H.value = H.reshape(self.H.ufl_shape)
+        self.form.assign(u)
 
     def uniform_forces(self, stress: Floats) -> Floats:
         """Return the nodal forces of a uniform stress."""
-        self._field._stress_rows[:] = stress
-        return self._system._assemble()
+        self.coefficients.stress_rows[:] = stress
+        return self.form.assemble()
 
     def moments(self, forces: Floats) -> Floats:
-        """Return Σ f ⊗ x over all nodes, flat, if the space is not periodic."""
-        nodal = forces.reshape(-1, self._plain.dofmap.index_map_bs)
-        return total(self.comm, (nodal.T @ self._positions[: len(nodal)]).ravel())
+        """Return Σ f ⊗ x over all nodes, if the space is not periodic."""
+        nodal = forces.reshape(-1, self.plain_space.dofmap.index_map_bs)
+        return total(self.comm, nodal.T @ (self.positions[: len(nodal)] - self._box[0]))
 
     @cached_property
-    def _positions(self) -> Floats:
-        return self._plain.tabulate_dof_coordinates()[:, : self.dim] - bounding_box(self.mesh)[0]
+    def positions(self) -> Floats:
+        """The coordinates of the nodes of the plain space."""
+        return self.plain_space.tabulate_dof_coordinates()[:, : self.quadrature.element.dim]
 
-    def locate(self, u: Floats, H: Floats) -> None:
-        """Choose the field that ``sample``, ``piece`` and ``displacement`` read."""
-        self._H.value = H.reshape(self._H.ufl_shape)
-        self._system.assign(u)
+
+class MeshEquations:
+    """The equilibrium of some material points."""
+
+    def __init__(
+        self,
+        backend: MeshBackend,
+        tangent: AssembledTangent | MatrixFreeTangent,
+        points: MaterialPoints,
+    ) -> None:
+        self._backend, self._tangent, self.points = backend, tangent, points
+        self.precondition, self.balance = tangent.precondition, tangent.balance
+
+    def residual(
+        self, u: Floats, H: Floats, increment: Increment | None
+    ) -> tuple[Residual, Floats]:
+        """Return the nodal forces and the mean stress for the gradient H + ∇u."""
+        backend = self._backend
+        backend.assign(u, H)
+        summary = backend.coefficients.evaluate(self.points, increment)
+        residual = backend.form.residual([summary])
+        if backend.has_no_forces:
+            residual.values[:] = 0
+        return residual, summary.mean * backend.quadrature.volume / backend.volume
+
+    def linearize(self) -> None:
+        """Prepare ``multiply`` and ``precondition`` for the last tangent."""
+        self._backend.linearize(self.points)
+
+    def multiply(self, du: Floats, dH: Floats | None, out: Floats) -> Floats:
+        """Write the forces for dH + ∇du. If ``dH`` is given, return the mean active stress."""
+        tangent, layout = self._tangent, self.points.layout
+        if isinstance(tangent, MatrixFreeTangent):
+            change = np.zeros(len(layout.active)) if dH is None else dH
+            return tangent.multiply(du, change, out) / self._backend.volume
+        if dH is None:
+            tangent.solver.multiply(du, out)
+            return np.zeros(0)
+        residual, stress = self.residual(du, dH, None)
+        out[:] = residual.values
+        return layout.restrict(stress)
+
+    def locate(self, u: Floats, H: Floats) -> "MeshSolution":
+        """Return the field with the gradient H + ∇u."""
+        self._backend.assign(u, H)
+        return MeshSolution(self._backend)
+
+
+class MeshSolution:
+    """The field H·x + u that a back end's forms hold."""
+
+    def __init__(self, backend: MeshBackend) -> None:
+        self._backend = backend
 
     def sample(self, cells: Indices) -> tuple[Floats, Floats, Indices]:
         """Return the cells' gradients, the positions of their points, and their public indices."""
-        gradient, x, _ = self._field._sample(cells)
-        return gradient, x, cells if self.grid is None else self._grid_indices(x)
+        (gradient, x, _), grid = self._backend.coefficients.sample(cells), self._backend.grid
+        return gradient, x, cells if grid is None else grid_indices(grid, x)
 
     def piece(self) -> MeshPiece:
-        """Return this rank's cells, with the displacement H·x + u on their corners."""
-        return mesh_piece(self.mesh, self._field._element, self.displacement())
-
-    def cell_keys(self) -> Indices:
-        """Return a number for each cell that does not depend on the partition."""
-        cells = owned_cells(self.mesh)
-        if self.grid is None:
-            return self.mesh.topology.original_cell_index[cells].astype(np.int64)
-        corners = self._field._cells.corners
-        return self._grid_indices(self.mesh.geometry.x[corners, : self.dim])
-
-    def _grid_indices(self, x: Floats) -> Indices:
-        assert self.grid is not None
-        index = ((x.mean(axis=1) - self.grid.origin) / self.grid.spacing).astype(int)
-        return np.ravel_multi_index(tuple(index.T), self.grid.cells)
-
-    def _entries(self) -> Indices:
-        dofs = self._system.u.function_space.dofmap
-        entries = dofs.list[owned_cells(self.mesh), :, None] * dofs.bs + np.arange(dofs.bs)
-        return entries.reshape(len(entries), dofs.list.shape[1] * dofs.bs)
-
-    def cell_values(self, u: Floats) -> Floats:
-        """Return the values on each cell's nodes, ``(cells, entries)``."""
-        self._system.assign(u)
-        return self._system.u.x.array[self._entries()]
-
-    def from_cell_values(self, values: Floats) -> Floats:
-        """Undo ``cell_values``."""
-        x, sums = self._system.u.x, []
-        for rows in (values, np.ones_like(values)):
-            x.array[:] = np.bincount(self._entries().ravel(), rows.ravel(), len(x.array))
-            x.scatter_reverse(la.InsertMode.add)
-            sums.append(x.array[: self.size].copy())
-        return sums[0] / sums[1]
+        """Return this rank's cells, with the displacement on their corners."""
+        own = self._backend.quadrature
+        return mesh_piece(own.mesh, own.element, self._function())
 
     def displacement(self) -> Any:
-        """Return H·x + u as a Function on the ordinary space."""
-        result = fem.Function(self._plain, name="displacement")
-        x = self._plain.tabulate_dof_coordinates()[:, : self.dim]
-        result.x.array[:] = (self._fluctuation() + x @ np.atleast_2d(self._H.value).T).ravel()
-        return result
+        """Return it on all nodes of the grid, or else as a Function on the ordinary space."""
+        grid, comm = self._backend.grid, self._backend.comm
+        return self._function() if grid is None else whole_grid(grid, comm.allgather(self.piece()))
 
-    def _fluctuation(self) -> Floats:
-        u, dofs = self._system.u, self._plain.dofmap
-        values = np.zeros((dofs.index_map.size_local + dofs.index_map.num_ghosts, dofs.bs))
+    def _function(self) -> Any:
+        backend = self._backend
+        result, u, x = (
+            fem.Function(backend.plain_space, name="displacement"),
+            backend.form.u,
+            backend.positions,
+        )
+        dofs = backend.plain_space.dofmap
+        values = result.x.array.reshape(-1, dofs.bs)
         values[dofs.list] = u.x.array.reshape(-1, dofs.bs)[u.function_space.dofmap.list]
-        return values
+        values += x @ np.atleast_2d(backend.H.value).T[: x.shape[1]]
+        return result

@@ -14,8 +14,8 @@ from dolfinx_let._fem.gmsh import gmsh_session
 from dolfinx_let._geometry.cutting.element import make_element
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._geometry.shapes.primitives import Sphere
-from dolfinx_let._geometry.shapes.shape import Shape
-from dolfinx_let._model.composite import Composite
+from dolfinx_let._geometry.shapes.shape import parts_of
+from dolfinx_let._model.composite import Composite, model_of
 from dolfinx_let._parallel import collective
 
 # A centre, a radius and a phase, in the box that starts at zero and has 1 as its longest edge.
@@ -26,10 +26,10 @@ def _balls(grid: Grid, composite: Composite, periodic: bool) -> list[_Ball]:
     """Return the spheres, and if ``periodic`` their images, that reach into the box."""
     unit, balls = max(grid.size), []
     size = np.array(grid.size) / unit
-    if composite._source is not None:
+    if model_of(composite).source is not None:
         raise InputError("a conforming mesh is made from spheres or discs, not from labels")
-    for number, (region, phase) in enumerate(composite._inclusions, 1):
-        for part in region._parts() if isinstance(region, Shape) else [region]:
+    for number, (region, phase) in enumerate(model_of(composite).inclusions, 1):
+        for part in parts_of(region) or [region]:
             if not isinstance(part, Sphere) or len(part.center) != len(size):
                 raise InputError(
                     f"shape {number} is not a {len(size)}D Sphere, so it cannot be meshed"

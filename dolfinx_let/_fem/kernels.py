@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._kernels.compiled import kernel
 from dolfinx_let._kernels.lanes import WIDTH, lanes, scratch, splat
-from dolfinx_let._points.tangents import Stored, multiply_batch
+from dolfinx_let._points.tangents import PackedTangents, multiply_batch
 
 
 class Geometry(NamedTuple):
@@ -37,7 +37,7 @@ def product_kernel(dim: int, c: int) -> Callable[..., Any]:
         H: Floats,
         slopes: Floats,
         geometry: Any,
-        stored: Stored,
+        stored: PackedTangents,
         work: Any,
         f: Floats,
         integral: Floats,

@@ -15,12 +15,13 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 
 from dolfinx_let._arrays import Floats, chunks
-from dolfinx_let._fem.field import rows_of
 from dolfinx_let._fem.kernels import Geometry, product_kernel
+from dolfinx_let._fem.quadrature import MeshQuadrature, cell_rows
 from dolfinx_let._fem.residual import FormResidual, owned_entries
 from dolfinx_let._kernels.lanes import WIDTH, to_batches
 from dolfinx_let._parallel import total
 from dolfinx_let._points.blocks import Block
+from dolfinx_let._points.points import MaterialPoints
 from dolfinx_let._solvers.matrix import MatrixSolver
 from dolfinx_let._solvers.options import SolverOptions
 
@@ -36,80 +37,74 @@ def _positive(k: Floats) -> Floats:
     return k
 
 
-class MatrixFreeSystem(FormResidual):
-    """The form ∫ stress : ∇v of one field, whose gradient is a constant plus ∇u.
+class MatrixFreeTangent:
+    """The tangent of the ``form`` ∫ stress : ∇v, whose gradient is a constant plus ∇u.
 
     ``supports`` returns the Dirichlet conditions for a space.
     """
 
     def __init__(
-        self, F: Any, u: Any, supports: Callable[[Any], list[Any]], options: SolverOptions
+        self,
+        form: FormResidual,
+        quadrature: MeshQuadrature,
+        supports: Callable[[Any], list[Any]],
+        options: SolverOptions,
     ) -> None:
-        V, mesh = u.function_space, u.function_space.mesh
-        super().__init__(F, u, supports(V))
-        [self._field] = self.fields
+        self._residual, V, mesh = form, form.u.function_space, quadrature.mesh
+        self._points: MaterialPoints | None = None
+        self._geometry: dict[Block, list[Geometry]] = {}
         self._dim, self._c = dim, c = mesh.topology.dim, V.dofmap.index_map_bs
-        points = self._field._element.points
+        points = quadrature.element.points
         table = V.element.basix_element.tabulate(1, points)[1:, ..., 0]
         self._slopes = np.ascontiguousarray(np.moveaxis(table, 0, -1))
-        self._inverse = fem.Expression(ufl.JacobianInverse(mesh), points, mesh.comm)
+        self._inverse = quadrature.expression(ufl.JacobianInverse(mesh))
         self._du = la.vector(V.dofmap.index_map, c)
         at_points = (len(points), c * dim, WIDTH)
         self._work = np.zeros((table.shape[2], c, WIDTH)), np.zeros(at_points), np.zeros(at_points)
 
-        scalar, [entries] = V.sub(0).collapse() if c > 1 else (V, [np.arange(self.size)])
-        self._nodes = np.asarray(entries)[: self.size // c] // c
+        scalar, [entries] = V.sub(0).collapse() if c > 1 else (V, [np.arange(form.size)])
+        self._nodes = np.asarray(entries)[: form.size // c] // c
         self._scalar_bcs = supports(scalar)
-        self._k = fem.Function(fem.functionspace(mesh, ("DG", 0, (dim, dim))))
+        self._k = fem.Function(quadrature.cell_space((dim, dim)))
         trial, test = ufl.grad(ufl.TrialFunction(scalar)), ufl.grad(ufl.TestFunction(scalar))
-        self._form = fem.form(ufl.dot(self._k * trial, test) * self._field.dx)
+        self._form = fem.form(ufl.dot(self._k * trial, test) * quadrature.dx)
         self._matrix = petsc.create_matrix(self._form)
         constant, fixed = np.ones((1, len(self._nodes))), owned_entries(self._scalar_bcs)
         self._solver = MatrixSolver(self._matrix, constant, fixed, dim, options)
-        self._solver.floating = not self._bcs
+        self._solver.floating = not form.bcs
 
-    def restart(self) -> None:
-        """Forget what was derived from the material points, which may be others now."""
-        super().restart()
-        self._geometry: dict[Block, list[Geometry]] | None = None
-
-    def linearize(self) -> None:
-        """Set up the preconditioner, unless it cannot have changed."""
-        points, dim, c = self._field._points, self._dim, self._c
-        if self._geometry is None:
+    def linearize(self, points: MaterialPoints) -> None:
+        """Set up the preconditioner for the last tangent of some points."""
+        dim, c = self._dim, self._c
+        if points is not self._points:
             self._geometry = {block: list(self._measure(block)) for block in points.blocks}
-        elif points.linear:
-            return
-        rows = rows_of(self._k)[:, 0]
+            self._points = points
+        rows = cell_rows(self._k)[:, 0]
         for block, part in points.parts():
             tangent = block.tangents.matrices(part).mean(axis=1)
-            if points.layout.fbar:  # The bulk modulus is there.
+            if points.layout.operator.couples:  # The coupling holds the volumetric stiffness.
                 tangent += block.tangents.coupling(part).center
             k = _positive(np.einsum("nijil->njl", tangent.reshape(-1, c, dim, c, dim)) / c)
             rows[block.cells[part]] = k.reshape(len(k), -1)
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._form, self._scalar_bcs, diag=0.0)
         self._matrix.assemble()
-        self._diagonal.reshape(-1, c)[self._nodes] = self._solver.refresh()[:, None]
+        self._residual.diagonal.reshape(-1, c)[self._nodes] = self._solver.refresh()[:, None]
 
-    def respond(self, du: Floats, dH: Floats, out: Floats) -> Floats:
+    def multiply(self, du: Floats, dH: Floats, out: Floats) -> Floats:
         """Write the forces of the last tangent for dH + ∇du, and return the stress's integral."""
-        assert self._geometry is not None
-        self._du.array[: self.size] = du
+        form = self._residual
+        self._du.array[: form.size] = du
         self._du.scatter_forward()
-        self._vector.array[:] = 0
-        u, f = (vector.array.reshape(-1, self._c) for vector in (self._du, self._vector))
+        form.vector.array[:] = 0
+        u, f = (vector.array.reshape(-1, self._c) for vector in (self._du, form.vector))
         product, integral = product_kernel(self._dim, self._c), np.zeros((len(dH), WIDTH))
         for block, parts in self._geometry.items():
             stored = block.tangents.stored
             for geometry in parts:
                 product(u, dH, self._slopes, tuple(geometry), stored, self._work, f, integral)
-        out[:] = self._owned()
-        return total(self.comm, integral.sum(axis=1))
-
-    def multiply(self, du: Floats, out: Floats) -> None:
-        """Apply the tangent stiffness."""
-        self.respond(du, np.zeros(self._c * self._dim), out)
+        out[:] = form.owned_forces()
+        return total(form.comm, integral.sum(axis=1))
 
     def precondition(self, r: Floats, out: Floats) -> None:
         """Apply the scalar matrix's approximate inverse to each component."""
@@ -124,10 +119,10 @@ class MatrixFreeSystem(FormResidual):
             self._solver.balance(r[i :: self._c])
 
     def _measure(self, block: Block) -> Iterator[Geometry]:
-        V, dim = self.u.function_space, self._dim
+        V = self._residual.u.function_space
         for part in chunks(len(block.cells), _CELLS_IN_CHUNK):
             cells, weights = block.cells[part], block.weights(part)
-            inverse = self._inverse.eval(V.mesh, cells).reshape(len(cells), -1, dim, dim)
+            inverse = self._inverse(cells)
             size = np.abs(inverse[:, :1]).max(axis=(2, 3), keepdims=True)
             if (np.abs(inverse - inverse[:, :1]) <= 1e-12 * size).all():
                 inverse = inverse[:, :1]

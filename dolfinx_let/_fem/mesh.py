@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError
+from dolfinx_let._fem.compiled import same_topology
 from dolfinx_let._geometry.cutting.cells import MeshCells
 from dolfinx_let._geometry.cutting.element import Element
 from dolfinx_let._geometry.cutting.level_sets import CornerValues
@@ -110,7 +111,7 @@ def from_mesh(domain: Any, element: Element, item: Any) -> CornerValues | Indice
     """Return a Function's values at the corners of the owned cells, or those cells' tags."""
     cells = owned_cells(domain)
     if isinstance(item, fem.Function):
-        if item.function_space.mesh.topology._cpp_object is not domain.topology._cpp_object:
+        if not same_topology(item.function_space.mesh.topology, domain.topology):
             raise InputError("the level-set Function is defined on another mesh")
         if item.ufl_shape != ():
             raise InputError(
@@ -121,7 +122,7 @@ def from_mesh(domain: Any, element: Element, item: Any) -> CornerValues | Indice
 
     if item.dim != element.dim:
         raise InputError(f"materials need tags of cells, not of entities of dimension {item.dim}")
-    if getattr(item.topology, "_cpp_object", item.topology) is not domain.topology._cpp_object:
+    if not same_topology(item.topology, domain.topology):
         raise InputError("the cell tags belong to another mesh")
     owned = item.indices < len(cells)
     untagged = domain.comm.allreduce(len(cells) - np.count_nonzero(owned))

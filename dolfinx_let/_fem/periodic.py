@@ -1,7 +1,6 @@
 """Periodic function spaces, made by giving the images of a node one number.
 
-This is the only module that builds ``dolfinx.cpp`` objects. A rank sees the nodes on the faces of
-the box, but never those inside other ranks.
+A rank sees the nodes on the faces of the box, but never those inside other ranks.
 """
 
 from collections.abc import Sequence
@@ -10,11 +9,12 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import common, cpp, fem, la, mesh
+from dolfinx import common, la, mesh
 from scipy.spatial import KDTree
 
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError
+from dolfinx_let._fem.compiled import renumbered_space
 from dolfinx_let._fem.mesh import FACE_TOLERANCE, bounding_box, require_mesh
 
 _MESSAGE_TAG = 2024
@@ -98,8 +98,4 @@ def periodic_space(V: Any, axes: Sequence[int] | None = None) -> Any:
     owners = np.searchsorted(ends, ghosts, side="right").astype(np.int32)
 
     index_map = common.IndexMap(comm, count, ghosts, owners, _MESSAGE_TAG)
-    cell_dofs = cpp.graph.AdjacencyList_int32(local[V.dofmap.list].astype(np.int32))
-    bs = V.dofmap.index_map_bs
-    dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, index_map, bs, cell_dofs, bs)
-    space = cpp.fem.FunctionSpace_float64(domain._cpp_object, V.element._cpp_object, dofmap)
-    return fem.FunctionSpace(domain, element, space)
+    return renumbered_space(V, index_map, local[V.dofmap.list])

@@ -3,20 +3,18 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from dolfinx_let._arrays import number
+from dolfinx_let._arrays import Floats, not_negative, number
 from dolfinx_let._errors import ConvergenceError, InputError
-from dolfinx_let._fem.mesh import mesh_piece
-from dolfinx_let._fem.system import FormSystem
-from dolfinx_let._materials.protocol import Material
-from dolfinx_let._results.error_indicator import converged_solution
-from dolfinx_let._results.snapshot import Snapshot, snapshot
-from dolfinx_let._solvers.newton import Convergence, Newton
+from dolfinx_let._fem.problem_core import ProblemCore
+from dolfinx_let._solvers.newton import Convergence
 from dolfinx_let._solvers.options import SolverOptions
 from dolfinx_let._solvers.stepping import advance
 
 
 class Problem:
     """Solves F(u; v) = 0 by Newton's method with consistent tangents.
+
+    While the loads go on the same way, each step starts from an extrapolation of the last.
 
     Args:
         F: The residual: a UFL form that holds the stress of one or more ``MaterialField``.
@@ -25,9 +23,6 @@ class Problem:
         rtol: The factor by which the Euclidean norm of the residual must fall.
         max_iterations: The most Newton iterations in one step.
         petsc_options: Options for the linear solver, such as ``{"pc_type": "gamg"}``.
-
-    Attributes:
-        time: The time of the last converged step.
     """
 
     def __init__(
@@ -40,10 +35,16 @@ class Problem:
         max_iterations: int = 25,
         petsc_options: Mapping[str, Any] | None = None,
     ) -> None:
-        options = SolverOptions(rtol, max_iterations, petsc_options)
-        self._system = FormSystem(F, u, bcs, options)
-        self._newton = Newton(self._system.comm, self._system.size, options)
-        self.time = 0.0
+        self._core = ProblemCore(F, u, bcs, SolverOptions(rtol, max_iterations, petsc_options))
+
+    @property
+    def time(self) -> float:
+        """The time of the last converged step."""
+        return self._core.time
+
+    @time.setter
+    def time(self, time: float) -> None:
+        self._core.time = time
 
     def solve(self, dt: float = 1.0) -> Convergence:
         """Take one step to the present loads, and advance the materials' state.
@@ -54,35 +55,9 @@ class Problem:
         Raises:
             ConvergenceError: With ``u``, the stress and the state as they were before.
         """
-        if number("dt", dt) < 0:
-            raise InputError(f"dt must not be negative, not {dt}")
-        system = self._system
-        kept = system.u.x.array.copy()
-        start = kept[: system.size]
-        stresses = [field.stress.x.array.copy() for field in system.fields]
-        for field in system.fields:
-            field._points.dt = dt
-        system.restart()
-        try:
-            _, report = self._newton.solve(system, start, system.lifting(start))
-        except BaseException as error:
-            system.u.x.array[:] = kept
-            for field, stress in zip(system.fields, stresses, strict=True):
-                field._points.revert()
-                field.stress.x.array[:] = stress
-            if isinstance(error, ConvergenceError) and (free := len(system.solver.free_modes)):
-                raise ConvergenceError(
-                    f"{error}. The body is free in {free} rigid motions: are its loads in balance?"
-                ) from None
-            raise
-        for field in system.fields:
-            field._points.commit()
-        self.time += dt
-        for field in system.fields:
-            if field._accuracy.is_due(1):
-                field._accuracy.of_step(
-                    field._points, converged_solution(field._points, field._sample)
-                )
+        report = self._core.step(not_negative("dt", dt))
+        for body in self._core.bodies:
+            body.check_accuracy()
         return report
 
     def advance(self, load: Callable[[float], object], time: float) -> list[Convergence]:
@@ -113,10 +88,17 @@ class Problem:
 
         return advance(attempt, self.time, time, lambda t: f"time {t:.6g}")
 
-    def _snapshot(self, materials: Mapping[str, Material] | None) -> Snapshot:
-        u = self._system.u
-        if len(self._system.fields) > 1 or u.function_space.ufl_element().is_mixed:
-            raise InputError("only a problem with one MaterialField and one unknown can be shown")
-        [field] = self._system.fields
-        piece = mesh_piece(field._mesh, field._element, u)
-        return snapshot(self._system.comm, piece, field._points, field._sample, materials)
+    def reaction(self, bc: Any) -> Floats:
+        """Return the force that a Dirichlet condition exerts on the body, summed over all ranks.
+
+        It has the shape of the unknown, and is zero in the components that ``bc`` leaves free. An
+        entry that two conditions share counts for both. Every rank must call this.
+        """
+        if not any(bc is own for own in self._core.form.bcs):
+            raise InputError("reaction takes one of the problem's own boundary conditions")
+        return self._core.reaction(bc)
+
+    def __repr__(self) -> str:
+        dofs = self._core.form.u.function_space.dofmap
+        unknowns = dofs.index_map.size_global * dofs.index_map_bs
+        return f"<Problem with {unknowns} unknowns, at time {self.time:g}>"

@@ -1,4 +1,4 @@
-"""A UFL form that holds material fields, as a residual for the Newton loop."""
+"""A UFL form that holds stresses, as a residual for the Newton loop."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,37 +6,14 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from dolfinx import fem, la
 
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError
-from dolfinx_let._fem.field import MaterialField, Stress, Summary, packed
+from dolfinx_let._fem.coefficients import Coefficients, Summary
+from dolfinx_let._fem.compiled import is_on_space, packed
 from dolfinx_let._parallel import total
 from dolfinx_let._solvers.stopping import Residual
-
-
-def _fields_in(F: Any, u: Any) -> list[MaterialField]:
-    if not isinstance(u, fem.Function):
-        raise InputError(f"the unknown must be a DOLFINx Function, not a {type(u).__name__}")
-    if not isinstance(F, ufl.Form) or len(F.arguments()) != 1:
-        raise InputError(
-            "the residual must be a UFL form with a test function and no trial function"
-        )
-    for integral in F.integrals():
-        for stress in ufl.algorithms.extract_coefficients(integral.integrand()):
-            if isinstance(stress, Stress):
-                points = integral.metadata().get("quadrature_points")
-                own = np.array_equal(points, stress.field._element.points)
-                # On a plain measure, the stress would impose its rule on the other terms.
-                if integral.integral_type() != "cell" or not own:
-                    raise InputError("integrate a MaterialField's stress with that field's own dx")
-    fields = [c.field for c in F.coefficients() if isinstance(c, Stress)]
-    if not fields:
-        raise InputError("the form does not hold the stress of a MaterialField")
-    if not any(u in ufl.algorithms.extract_coefficients(field._gradient) for field in fields):
-        raise InputError("the gradient of the MaterialField does not depend on the unknown")
-    return fields
 
 
 def owned_entries(bcs: Sequence[Any]) -> Indices:
@@ -46,26 +23,24 @@ def owned_entries(bcs: Sequence[Any]) -> Indices:
 
 
 class FormResidual:
-    """The residual F(u; v), with prescribed entries left out.
+    """The residual F(u; v), which holds the stress of some ``fields``.
 
     Attributes:
-        fields: The material fields in the form.
         size: The entries that this rank owns.
-        summaries: The last evaluation of each field.
+        fixed: Those that are prescribed.
+        vector: Room for forces, ghosts included.
+        diagonal: That of the last tangent matrix, which the residual's round-off depends on.
     """
 
-    def __init__(self, F: Any, u: Any, bcs: Sequence[Any]) -> None:
-        self.fields = _fields_in(F, u)
-        self.u, self._bcs, V = u, list(bcs), u.function_space
+    def __init__(self, F: Any, u: Any, bcs: Sequence[Any], fields: Sequence[Coefficients]) -> None:
+        self.u, self.bcs, self._fields, V = u, list(bcs), fields, u.function_space
         self.comm: MPI.Intracomm = V.mesh.comm
         self.size = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-        for bc in self._bcs:
-            if not V._cpp_object.contains(bc._cpp_object.function_space):
-                raise InputError("a boundary condition is not on the function space of the unknown")
-        self._fixed, self._F = owned_entries(self._bcs), fem.form(F)
-        self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
-        self._diagonal = np.zeros(self.size)
-        self.summaries: list[Summary] = []
+        if not all(is_on_space(bc, V) for bc in self.bcs):
+            raise InputError("a boundary condition is not on the function space of the unknown")
+        self.fixed, self._F = owned_entries(self.bcs), fem.form(F)
+        self.vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+        self.diagonal = np.zeros(self.size)
         self.restart()
 
     def restart(self) -> None:
@@ -77,40 +52,42 @@ class FormResidual:
         self.u.x.array[: self.size] = x
         self.u.x.scatter_forward()
 
-    def residual(self, x: Floats, linearized: bool = False) -> Residual:
-        """Evaluate the materials at ``x``, and assemble the form."""
-        self.assign(x)
-        self.summaries = [field._evaluate(linearized) for field in self.fields]
-        values = self._assemble()
-        if not self._unit_forces:
-            self._unit_forces = [self._unit_force(field, values) for field in self.fields]
-        force, terms, pore_force = self._unit_forces @ np.array([s[1:] for s in self.summaries])
-        return Residual(values, force, terms + self._norm(self._diagonal * x), pore_force)
+    def residual(self, summaries: Sequence[Summary]) -> Residual:
+        """Assemble the form, after the evaluations that gave these ``summaries``."""
+        values, scales = self.assemble(), np.array([summary[1:] for summary in summaries])
+        if not any(self._unit_forces):
+            pairs = zip(self._fields, summaries, strict=True)
+            self._unit_forces = [self._unit_force(field, s.terms, values) for field, s in pairs]
+        force, terms, pore_force = self._unit_forces @ scales
+        stiffness = self.norm(self.diagonal * self.u.x.array[: self.size])
+        return Residual(values, force, terms + stiffness, pore_force)
 
-    def _assemble(self) -> Floats:
-        self._vector.array[:] = 0
-        fem.assemble_vector(self._vector.array, self._F, coeffs=packed(self._F))
-        return self._owned()
+    def assemble(self, reactions: bool = False) -> Floats:
+        """Return the forces, which are zero on prescribed entries unless with ``reactions``."""
+        self.vector.array[:] = 0
+        fem.assemble_vector(self.vector.array, self._F, coeffs=packed(self._F))
+        return self.owned_forces(reactions)
 
-    def _owned(self) -> Floats:
-        self._vector.scatter_reverse(la.InsertMode.add)
-        self._vector.array[self._fixed] = 0
-        return self._vector.array[: self.size].copy()
+    def owned_forces(self, reactions: bool = False) -> Floats:
+        """Return the forces in ``vector``, summed over the ranks."""
+        self.vector.scatter_reverse(la.InsertMode.add)
+        if not reactions:
+            self.vector.array[self.fixed] = 0
+        return self.vector.array[: self.size].copy()
 
-    def _norm(self, values: Floats) -> float:
+    def norm(self, values: Floats) -> float:
+        """Return the Euclidean norm over all ranks."""
         return float(np.sqrt(total(self.comm, values @ values)))
 
-    def _unit_force(self, field: MaterialField, values: Floats) -> float:
+    def _unit_force(self, field: Coefficients, typical: float, values: Floats) -> float:
         """Measure the forces of a unit stress that does not cancel between cells.
 
         The user's form may weight the stress by anything, so this is probed with random values.
         """
-        stress = field.stress.x.array
-        kept = stress.copy()
-        amplitude = 1e-3 * self.comm.allreduce(field._points.largest_modulus(), MPI.MAX) or 1.0
-        rows = field._stress_rows
+        rows, amplitude = field.stress_rows, 1e-3 * typical or 1.0
+        kept = rows.copy()
         noise = np.random.default_rng(self.comm.rank).standard_normal((len(rows), 1, rows.shape[2]))
         rows += amplitude / np.sqrt(rows.shape[2]) * noise
-        change = self._assemble() - values
-        stress[:] = kept
-        return self._norm(change) / amplitude
+        change = self.assemble() - values
+        rows[:] = kept
+        return self.norm(change) / amplitude

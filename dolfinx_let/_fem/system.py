@@ -1,104 +1,99 @@
-"""A UFL form that holds material fields, as a system for the Newton loop."""
+"""A user's form as a system for the Newton loop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from dolfinx.fem import petsc
 
 from dolfinx_let._arrays import Floats
+from dolfinx_let._fem.assembled import AssembledTangent
+from dolfinx_let._fem.body import depends_on
 from dolfinx_let._fem.coupling import CellCoupling
-from dolfinx_let._fem.field import Stress, packed
-from dolfinx_let._fem.mesh import bounding_box
+from dolfinx_let._fem.forms import bodies_in, jacobian
+from dolfinx_let._fem.misuse import Stress
 from dolfinx_let._fem.residual import FormResidual
-from dolfinx_let._solvers.matrix import MatrixSolver, rigid_modes
+from dolfinx_let._points.mixture import Increment
 from dolfinx_let._solvers.options import SolverOptions
+from dolfinx_let._solvers.stopping import Residual
 
 
-def _rigid_modes(V: Any) -> Floats:
-    """Return the translations and rotations, or the constant of a scalar, ``(modes, size)``."""
-    nodes, bs, dim = V.dofmap.index_map.size_local, V.dofmap.index_map_bs, V.mesh.geometry.dim
-    if V.ufl_element().is_mixed:
-        return np.zeros((0, nodes * bs))
-    lower, upper = bounding_box(V.mesh)
-    x = V.tabulate_dof_coordinates()[:nodes, :dim] - (lower + upper) / 2
-    return rigid_modes(x / (upper - lower).max(), bs)
+class FormSystem:
+    """The residual F(u; v) and its consistent Jacobian, with prescribed entries left out.
 
-
-class FormSystem(FormResidual):
-    """The residual F(u; v) and its consistent Jacobian, with prescribed entries left out."""
+    Attributes:
+        bodies: The material fields in the form.
+        increments: The step that each takes.
+        heated_by_unknown: Whether each one's temperature is part of the unknown.
+        forces: The last residual.
+    """
 
     # The user's own terms, such as a follower load, may be unsymmetric.
     symmetric = False
 
     def __init__(self, F: Any, u: Any, bcs: Sequence[Any], options: SolverOptions) -> None:
-        super().__init__(F, u, bcs)
-        V = u.function_space
-        du = ufl.TrialFunction(V)
-        J = ufl.derivative(F, u, du)
-        for field in self.fields:
-            J += field._form_change(F, field._tangent * field._gradient_change(u, du))
-        J = ufl.algorithms.expand_derivatives(J)
-        varying = [c for c in J.coefficients() if c is u or isinstance(c, Stress)]
-        self._linear_form = not varying
-        self._J = fem.form(J)
-        self._couplings = [
-            CellCoupling(field, F, u, self._bcs)
-            for field in self.fields
-            if field._points.layout.fbar
-        ]
-        self._matrix = petsc.create_matrix(self._J)
-        dim = V.mesh.topology.dim
-        self.solver = MatrixSolver(self._matrix, _rigid_modes(V), self._fixed, dim, options)
-        self.multiply, self.precondition = self.solver.multiply, self.solver.precondition
-        self.balance = self.solver.balance
+        self.bodies = bodies = bodies_in(F, u)
+        self.form = form = FormResidual(F, u, bcs, [body.coefficients for body in bodies])
+        J = jacobian(F, u, bodies)
+        self._linear_form = not any(c is u or isinstance(c, Stress) for c in J.coefficients())
+        coupled = [body for body in bodies if body.points.layout.operator.couples]
+        self._couplings = {
+            body: CellCoupling(body.coefficients, F, u, form.bcs) for body in coupled
+        }
+        moved = max((body.gradient.components(u) for body in bodies), key=len)
+        self.tangent = AssembledTangent(form, J, list(self._couplings.values()), options, moved)
+        self.multiply, self.precondition = self.tangent.solver.multiply, self.tangent.precondition
+        self.balance = self.tangent.balance
+        self.heated_by_unknown = [depends_on(body.temperature, u) for body in bodies]
+        self.start([body.points.last for body in bodies])
 
     @property
     def linear(self) -> bool:
         """Whether the form and all its materials are linear."""
-        return self._linear_form and all(field._points.linear for field in self.fields)
+        return self._linear_form and all(body.points.linear for body in self.bodies)
 
     @property
     def has_history(self) -> bool:
         """Whether a material has a state."""
-        return any(field._points.has_history for field in self.fields)
+        return any(body.points.has_history for body in self.bodies)
 
-    def restart(self) -> None:
-        """Forget what was derived from the form's coefficients, which may have changed."""
-        super().restart()
-        self._is_assembled = False
+    def start(self, increments: Sequence[Increment]) -> None:
+        """Begin a step, in which any coefficient of the form may have a new value."""
+        self.increments, self._is_assembled = list(increments), False
+        self.form.restart()
+
+    def residual(self, x: Floats) -> Residual:
+        """Evaluate the materials at ``x``, and assemble the form."""
+        self.form.assign(x)
+        summaries = []
+        for k, body in enumerate(self.bodies):
+            if self.heated_by_unknown[k]:
+                self.increments[k] = body.increment(self.increments[k].dt)
+            summaries.append(body.coefficients.evaluate(body.points, self.increments[k]))
+        residual = self.form.residual(summaries)
+        self.forces = residual.values
+        return residual
 
     def linearize(self, damping: float = 0.0) -> None:
         """Assemble the Jacobian and set up its preconditioner, unless they cannot have changed."""
         if self._is_assembled and self.linear:
             return
-        for field in self.fields:
-            field._points.damp(damping)
-            field._fill_tangent()
-        self._matrix.zeroEntries()
-        petsc.assemble_matrix(self._matrix, self._J, self._bcs, diag=0.0, coeffs=packed(self._J))
-        self._matrix.assemble()
-        for coupling in self._couplings:
-            coupling.add_to(self._matrix)
-        self._diagonal = self.solver.refresh()
+        for body, increment in zip(self.bodies, self.increments, strict=True):
+            body.fill_tangents(increment, damping)
+        for body, coupling in self._couplings.items():
+            coupling.fill(body.points)
+        self.tangent.assemble()
         self._is_assembled = True
 
-    def lifting(self, x: Floats) -> Callable[[], tuple[Floats, Floats]] | None:
-        """Return the first step to new prescribed values, or None if ``x`` has them already."""
-        self.assign(x)
-        target = self.u.x.array.copy()
-        for bc in self._bcs:
+    def prescribed(self, x: Floats) -> Floats:
+        """Return ``x`` with the present prescribed values."""
+        target = self.form.u.x.array.copy()
+        target[: len(x)] = x
+        for bc in self.form.bcs:
             bc.set(target)
-        if not self.comm.allreduce(bool((target[: self.size] != x).any()), MPI.LOR):
-            return None
+        return target[: len(x)]
 
-        def lift() -> tuple[Floats, Floats]:
-            self._vector.array[:] = 0
-            fem.apply_lifting(self._vector.array, [self._J], [self._bcs], [self.u.x.array], -1.0)
-            return target[: self.size], sum((c.lifted() for c in self._couplings), self._owned())
-
-        return lift
+    def differ(self, a: Floats | float, b: Floats | float) -> bool:
+        """Return whether two arrays differ on any rank."""
+        return self.form.comm.allreduce(bool(np.any(a != b)), MPI.LOR)

@@ -48,7 +48,7 @@ class Factorization:
         self._solver = MatrixSolver(self._matrix, modes[:count], fixed, 2, SolverOptions())
         self._solver.floating = True
 
-    def update(self, multiply: Callable[[Floats, Floats], None]) -> None:
+    def update(self, multiply: Callable[[Floats, Floats], object]) -> None:
         """Factorise the operator that ``multiply`` applies."""
         partition, c = self._partition, self._partition.padded_shape[0]
         along_x, along_y = map(_colours, partition.shape)

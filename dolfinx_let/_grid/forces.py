@@ -1,147 +1,175 @@
-"""The forces of one rank's cells."""
+"""The forces of one rank's cells. Vectors come with a filled halo, and nothing communicates."""
 
 from math import prod
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._geometry.cutting.element import Element
+from dolfinx_let._geometry.cutting.cells import GridCells
 from dolfinx_let._grid.kernels import cell_kernels, mode_matrix
 from dolfinx_let._grid.partition import MARGIN
 from dolfinx_let._kernels.compiled import dense
 from dolfinx_let._kernels.lanes import WIDTH
 from dolfinx_let._points.blocks import Block, LinearBlock
+from dolfinx_let._points.mixture import Increment
 from dolfinx_let._points.points import MaterialPoints
 
+_NO_TOTALS = np.zeros((0, 0, 0, WIDTH))
 
-class CellForces:
-    """Reads vectors ``u`` with a filled halo, and writes vectors ``f``. It never communicates.
+
+class CellModes:
+    """The way from nodal values to gradients, and from stresses back, as ``kernels`` describes it.
 
     Args:
-        cells: The number of cells along each axis.
+        cells: This rank's cells.
         padded: The shape of a vector, ``(components, *nodes)``.
-        element: The reference cell.
-        spacing: The edges of a cell.
+        columns: Those of the gradient.
 
     Attributes:
         weights: The volumes of a cell's points, ``(1, points)``.
+        weighted: The slopes times those volumes.
+        ramp: The modes of a uniform gradient H are this times Hᵀ.
     """
 
-    def __init__(
-        self, cells: tuple[int, ...], padded: tuple[int, ...], element: Element, spacing: Floats
-    ) -> None:
-        self._cells, self._padded, dim, c = cells, padded, len(cells), padded[0]
+    def __init__(self, cells: GridCells, padded: tuple[int, ...], columns: int) -> None:
+        self.cells, self._padded, self._components = cells, padded, padded[0]
+        element, spacing, dim = cells.element, cells.grid.spacing, cells.element.dim
         # A rank with no cells has no second corner, hence the clipping.
         corners = np.ravel_multi_index(tuple(element.corners.T.astype(int)), padded[1:], "clip")
-        self._offsets = MARGIN + np.add.outer(corners, prod(padded[1:]) * np.arange(c))
-        self._kernels = cell_kernels(dim, c)
-
+        self.offsets = MARGIN + np.add.outer(corners, prod(padded[1:]) * np.arange(padded[0]))
+        self.kernels = cell_kernels(dim, padded[0], columns)
         self.weights = element.weights[None] * spacing.prod()
-        self._modes = mode_matrix(dim)
-        self._slopes = self._modes @ (element.gradients / spacing) / len(corners)
-        self._weighted = self._slopes * self.weights[0, :, None, None]
-        # The modes of a uniform gradient H are this times Hᵀ.
-        self._ramp = self._modes @ ((element.corners - 0.5) * spacing)
-        self._no_force, self._no_totals = np.zeros((len(corners), c)), np.zeros((0, 0, 0, WIDTH))
+        self.slopes = np.zeros((len(element.points), len(corners), columns))
+        self.ramp = np.zeros((len(corners), columns))
+        self.slopes[..., :dim] = mode_matrix(dim) @ (element.gradients / spacing) / len(corners)
+        self.ramp[:, :dim] = mode_matrix(dim) @ ((element.corners - 0.5) * spacing)
+        self.slopes[:, 0, dim:] = self.ramp[0, dim:] = 1
+        self.weighted = self.slopes * self.weights[0, :, None, None]
 
-    def use(self, points: MaterialPoints) -> None:
-        """Take these material points from now on."""
-        self._points = points
-        self._first = {block: self._first_nodes(block.cells) for block in points.blocks}
-        self._uniform = {}
-        unit = self._unit_gradients(self._slopes)
-        for block in points.blocks:
-            if isinstance(block, LinearBlock) and len(block.materials) == 1:
-                matrix = self._work(block.stress_change(slice(0, 1), unit))
-                at_rest = points.layout.restrict(points.stress(block, slice(0, 1), 0 * unit[:1]))
-                self._uniform[block] = matrix.ravel(), self._work(at_rest)[0]
+    def first_nodes(self, cells: Indices) -> Indices:
+        """Return the index in a vector of each cell's first node."""
+        index = np.unravel_index(cells, self.cells.shape)
+        return np.ravel_multi_index(index, self._padded[1:]).astype(np.int32)
+
+    def shift(self, H: Floats) -> Floats:
+        """Return the modes of a uniform gradient."""
+        return self.ramp @ H.reshape(self._components, -1).T
+
+    def gradients(self, u: Floats, first: Indices, shift: Floats) -> Floats:
+        """Return H + ∇u in some cells, ``(cells, points, m)``."""
+        return self.kernels.gradients(u, first, self.offsets, shift, self.slopes)
+
+    def add_forces(self, stress: Floats, first: Indices, f: Floats, totals: Floats) -> None:
+        """Add the forces of some cells' stresses."""
+        self.kernels.forces(dense(stress), first, self.offsets, self.weighted, f, totals)
+
+    def uniform_forces(self, stress: Floats, size: int) -> Floats:
+        """Return the forces of a uniform stress, as a vector of this ``size``."""
+        f, first = np.zeros(size), self.first_nodes(np.arange(self.cells.count))
+        self.add_forces(np.tile(stress, (1, len(self.slopes), 1)), first, f, _NO_TOTALS)
+        return f
+
+    def mode_gradients(self) -> Floats:
+        """Return the gradients of a unit value of each mode and component, ``(·, points, m)``."""
+        return self._unit_gradients(self.slopes)
 
     def corner_gradients(self) -> Floats:
-        """Return the gradients of a unit value at each corner and component, ``(·, points, m)``."""
-        return self._unit_gradients(self._modes.T @ self._slopes)
+        """Return the same for each corner and component."""
+        return self._unit_gradients(mode_matrix(self.cells.element.dim)[1:].T @ self.slopes[:, 1:])
 
-    def gradients(self, u: Floats, cells: Indices, H: Floats) -> Floats:
-        """Return H + ∇u in some cells, ``(cells, points, m)``."""
-        return self._gradients(u, self._first_nodes(cells), self._shift(H))
+    def work(self, stress: Floats) -> Floats:
+        """Return the forces on the modes, ``(n, modes, components)``, of ``(n, points, m)``."""
+        tensors = stress.reshape(*stress.shape[:2], self._components, -1)
+        return np.ascontiguousarray(np.einsum("nqij,qkj->nki", tensors, self.weighted))
 
-    def of_stress(self, stress: Floats, f: Floats) -> None:
-        """Set the forces of a uniform stress."""
-        f[:] = 0
-        rows = np.tile(stress, (1, len(self._slopes), 1))
-        for first in self._first.values():
-            self._add(rows, first, f, self._no_totals)
+    def _unit_gradients(self, slopes: Floats) -> Floats:
+        unit = np.einsum("qkj,ir->kiqrj", slopes, np.eye(self._components))
+        return unit.reshape(self.offsets.size, len(slopes), -1)
+
+
+class CellForces:
+    """Sets the nodal forces ``f`` of some material points."""
+
+    def __init__(self, modes: CellModes, points: MaterialPoints) -> None:
+        self._modes, self._layout, self._no_force = (
+            modes,
+            points.layout,
+            np.zeros(modes.offsets.shape),
+        )
+        self._first = {block: modes.first_nodes(block.cells) for block in points.blocks}
+        # The cells of such a block share one matrix.
+        self._uniform = {
+            block: modes.work(block.stress_change(slice(0, 1), modes.mode_gradients())).ravel()
+            for block in points.blocks
+            if isinstance(block, LinearBlock) and block.mixture.is_uniform
+        }
 
     def of_tangent(self, u: Floats, f: Floats) -> None:
         """Set the forces of the last tangent."""
         f[:] = 0
         for block in self._first:
-            self._add_linearized(block, u, self._no_force, f, self._no_totals)
+            self._add_linearized(block, u, self._no_force, f, _NO_TOTALS)
 
-    def evaluate(self, u: Floats, H: Floats, linearized: bool, f: Floats) -> tuple[Floats, float]:
-        """Set the forces for H + ∇u: those of the materials, or else of their last tangent.
+    def evaluate(
+        self, u: Floats, H: Floats, increment: Increment | None, f: Floats
+    ) -> tuple[Floats, float]:
+        """Set the forces for H + ∇u: those of the materials, or with no increment of their tangent.
 
         Returns:
             The integral of the flat stress, and the sum of the squares of all cells' forces.
         """
         f[:] = 0
-        layout, shift = self._points.layout, self._shift(H)
+        layout, shift = self._layout, self._modes.shift(H)
         integral, totals = np.zeros(prod(layout.shape)), np.zeros((3, *shift.shape, WIDTH))
         for block in self._first:
-            if linearized:
+            if increment is None:
                 self._add_linearized(block, u, shift, f, totals)
             else:
-                integral += self._add_materials(block, u, shift, f, totals)
-        if linearized:
-            integral[layout.active] = (totals[1].sum(axis=-1).T @ self._ramp).ravel()
+                integral += self._add_materials(block, u, shift, increment, f, totals)
+        if increment is None:
+            integral[layout.active] = (totals[1].sum(axis=-1).T @ self._modes.ramp).ravel()
         # The modes are orthogonal, and each has this squared length.
-        return integral, len(shift) * totals[2].sum()
+        return integral, len(shift) * totals[2, 1:].sum()
 
     def _add_linearized(
         self, block: Block, u: Floats, shift: Floats, f: Floats, totals: Floats
     ) -> None:
-        source = u, self._first[block], self._offsets, shift
+        modes = self._modes
+        source = u, self._first[block], modes.offsets, shift
         if block in self._uniform:
-            self._kernels.uniform(*source, self._uniform[block][0], self._no_force, f, totals)
+            modes.kernels.uniform(*source, self._uniform[block], self._no_force, f, totals)
         else:
-            law = block.tangents.stored, self.weights[0] / self.weights.sum()
-            self._kernels.linearized(*source, self._slopes, *law, self._weighted, f, totals)
+            law = block.tangents.stored, modes.weights[0] / modes.weights.sum()
+            modes.kernels.linearized(*source, modes.slopes, *law, modes.weighted, f, totals)
 
     def _add_materials(
-        self, block: Block, u: Floats, shift: Floats, f: Floats, totals: Floats
+        self,
+        block: Block,
+        u: Floats,
+        shift: Floats,
+        increment: Increment,
+        f: Floats,
+        totals: Floats,
     ) -> Floats:
         """Add a block's forces, and return the integral of its stress."""
-        points, first, weights = self._points, self._first[block], self.weights[0]
+        modes, layout, first, weights = (
+            self._modes,
+            self._layout,
+            self._first[block],
+            self._modes.weights[0],
+        )
         if block in self._uniform:
+            zero = np.zeros((1, len(weights), len(layout.active)))
+            at_rest = modes.work(layout.restrict(block.stress(slice(0, 1), zero, increment)))[0]
             totals[0] = 0
-            law = self._uniform[block]
-            self._kernels.uniform(u, first, self._offsets, shift, *law, f, totals)
-            mean = (totals[0].sum(axis=-1).T / len(first) @ self._slopes).reshape(len(weights), -1)
-            return len(first) * weights @ points.stress(block, slice(0, 1), mean[None])[0]
-        integral = np.zeros(prod(points.layout.shape))
+            modes.kernels.uniform(
+                u, first, modes.offsets, shift, self._uniform[block], at_rest, f, totals
+            )
+            mean = (totals[0].sum(axis=-1).T / len(first) @ modes.slopes).reshape(zero.shape)
+            return len(first) * weights @ block.stress(slice(0, 1), mean, increment)[0]
+        integral = np.zeros(prod(layout.shape))
         for part in block.parts():
-            stress = points.stress(block, part, self._gradients(u, first[part], shift))
-            self._add(points.layout.restrict(stress), first[part], f, totals)
+            stress = block.stress(part, modes.gradients(u, first[part], shift), increment)
+            modes.add_forces(layout.restrict(stress), first[part], f, totals)
             integral += weights @ stress.sum(axis=0)
         return integral
-
-    def _gradients(self, u: Floats, first: Indices, shift: Floats) -> Floats:
-        return self._kernels.gradients(u, first, self._offsets, shift, self._slopes)
-
-    def _add(self, stress: Floats, first: Indices, f: Floats, totals: Floats) -> None:
-        self._kernels.forces(dense(stress), first, self._offsets, self._weighted, f, totals)
-
-    def _first_nodes(self, cells: Indices) -> Indices:
-        index = np.unravel_index(cells, self._cells)
-        return np.ravel_multi_index(index, self._padded[1:]).astype(np.int32)
-
-    def _shift(self, H: Floats) -> Floats:
-        return self._ramp @ H.reshape(self._padded[0], -1).T
-
-    def _unit_gradients(self, slopes: Floats) -> Floats:
-        unit = np.einsum("qkj,ir->kiqrj", slopes, np.eye(self._padded[0]))
-        return unit.reshape(self._offsets.size, len(slopes), -1)
-
-    def _work(self, stress: Floats) -> Floats:
-        """Return the forces on the modes, ``(n, modes, components)``, of ``(n, points, m)``."""
-        tensors = stress.reshape(*stress.shape[:2], self._padded[0], -1)
-        return np.ascontiguousarray(np.einsum("nqij,qkj->nki", tensors, self._weighted))

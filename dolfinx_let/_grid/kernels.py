@@ -5,12 +5,15 @@ bit j of a mode's number says whether it varies along axis j. Sums and differenc
 give them. A derivative along j needs only half of the modes, and a uniform material couples only
 those of the same degree, which together spare two thirds of the arithmetic.
 
+On the section of a prism the gradient has a third column, which is uniform. The mean has no
+gradient, so its mode holds that column, and its force is the integral of that column of the stress.
+
 The kernels share these arguments:
 
 - ``first``: the flat index of each cell's first node in the vectors ``u`` and ``f``. These need a
   margin of ``WIDTH`` entries at both ends.
 - ``offsets``: the distances from there to all its entries, ``(corners, components)``.
-- ``slopes``: the gradient of each mode at each point, ``(points, modes, dim)``.
+- ``slopes``: the gradient of each mode at each point, ``(points, modes, columns)``.
 - ``shift``: the modes of the mean gradient, ``(modes, components)``, which add to those of ``u``.
 - ``totals``: sums over the cells, ``(3, modes, components, WIDTH)``: of the modes, of their forces,
   and of the squares of those forces.
@@ -25,7 +28,7 @@ import numpy as np
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._kernels.compiled import helper, inlined, kernel
 from dolfinx_let._kernels.lanes import WIDTH, Lanes, lanes, load, scratch, splat, store
-from dolfinx_let._points.tangents import Stored, multiply_batch
+from dolfinx_let._points.tangents import PackedTangents, multiply_batch
 
 # Row k is 1 in the first k lanes.
 _BEFORE = np.tri(WIDTH + 1, WIDTH, -1)
@@ -69,8 +72,9 @@ def _read(u: Floats, cells: Indices, offsets: Indices, shift: Floats, a: Lanes, 
                     low, high = a[k - (1 << j), i], a[k, i]
                     a[k - (1 << j), i], a[k, i] = high + low, high - low
     present = load(_BEFORE, len(cells) * WIDTH)
-    for j in range(dim):
-        for i in range(c):
+    for i in range(c):
+        a[0, i] = present * shift[0, i]
+        for j in range(dim):
             a[1 << j, i] += present * shift[1 << j, i]
 
 
@@ -78,6 +82,8 @@ def _read(u: Floats, cells: Indices, offsets: Indices, shift: Floats, a: Lanes, 
 def _add(y: Lanes, cells: Indices, offsets: Indices, f: Floats, dim: int) -> None:
     """Add the forces ``y`` of a batch's modes to the nodes. This overwrites ``y``."""
     n, c = y.shape
+    for i in range(c):
+        y[0, i] = splat(0)
     for j in range(dim):
         for k in range(n):
             if k >> j & 1:
@@ -97,7 +103,7 @@ def _add(y: Lanes, cells: Indices, offsets: Indices, f: Floats, dim: int) -> Non
 def _count(a: Lanes, y: Lanes, cells: Indices, totals: Floats) -> None:
     if len(totals):
         sums, present = lanes(totals), load(_BEFORE, len(cells) * WIDTH)
-        for k in range(1, a.shape[0]):
+        for k in range(a.shape[0]):
             for i in range(a.shape[1]):
                 sums[0, k, i] += a[k, i]
                 sums[1, k, i] += present * y[k, i]
@@ -105,21 +111,21 @@ def _count(a: Lanes, y: Lanes, cells: Indices, totals: Floats) -> None:
 
 
 @inlined
-def _differentiate(a: Lanes, slopes: Floats, x: Lanes, dim: int) -> None:
+def _differentiate(a: Lanes, slopes: Floats, x: Lanes, dim: int, columns: int) -> None:
     """Set the flat gradients ``x`` at the points."""
     n, c = a.shape
     for q in range(len(slopes)):
         for i in range(c):
-            for j in range(dim):
+            for j in range(columns):
                 value = splat(0)
                 for k in range(n):
-                    if k >> j & 1:
+                    if k >> j & 1 or (j == dim and k == 0):
                         value += slopes[q, k, j] * a[k, i]
-                x[q, i * dim + j] = value
+                x[q, i * columns + j] = value
 
 
 @inlined
-def _integrate(stress: Lanes, weighted: Floats, y: Lanes, dim: int) -> None:
+def _integrate(stress: Lanes, weighted: Floats, y: Lanes, dim: int, columns: int) -> None:
     """Set the forces ``y`` of the modes. ``weighted`` are the slopes times the points' volumes."""
     n, c = y.shape
     for k in range(n):
@@ -127,10 +133,10 @@ def _integrate(stress: Lanes, weighted: Floats, y: Lanes, dim: int) -> None:
             y[k, i] = splat(0)
     for q in range(len(weighted)):
         for i in range(c):
-            for j in range(dim):
+            for j in range(columns):
                 for k in range(n):
-                    if k >> j & 1:
-                        y[k, i] += weighted[q, k, j] * stress[q, i * dim + j]
+                    if k >> j & 1 or (j == dim and k == 0):
+                        y[k, i] += weighted[q, k, j] * stress[q, i * columns + j]
 
 
 @inlined
@@ -152,9 +158,9 @@ class Kernels(NamedTuple):
 
 
 @cache
-def cell_kernels(dim: int, c: int) -> Kernels:
+def cell_kernels(dim: int, c: int, columns: int) -> Kernels:
     """Return the kernels for fields with ``c`` components. Each is compiled when first called."""
-    n, m, most_points = 2**dim, c * dim, 2**dim + 1
+    n, m, most_points = 2**dim, c * columns, 2**dim + 1
 
     def gradients(
         u: Floats, first: Indices, offsets: Indices, shift: Floats, slopes: Floats
@@ -165,7 +171,7 @@ def cell_kernels(dim: int, c: int) -> Kernels:
         for start in range(0, len(first), WIDTH):
             cells = first[start : start + WIDTH]
             _read(u, cells, offsets, shift, a, dim)
-            _differentiate(a, slopes, x, dim)
+            _differentiate(a, slopes, x, dim, columns)
             for q in range(len(slopes)):
                 for b in range(m):
                     store(row, b * WIDTH, x[q, b])
@@ -191,7 +197,7 @@ def cell_kernels(dim: int, c: int) -> Kernels:
                 for q in range(len(weighted)):
                     for b in range(m):
                         batch[q, b, lane] = stress[row, q, b]
-            _integrate(lanes(batch), weighted, y, dim)
+            _integrate(lanes(batch), weighted, y, dim, columns)
             _count(y, y, cells, totals)
             _add(y, cells, offsets, f, dim)
 
@@ -218,6 +224,11 @@ def cell_kernels(dim: int, c: int) -> Kernels:
                     _couple(matrix, a, 1 << other, y, 1 << j)
                     if dim == 3:
                         _couple(matrix, a, 7 - (1 << other), y, 7 - (1 << j))
+                if columns > dim:
+                    _couple(matrix, a, 0, y, 1 << j)
+                    _couple(matrix, a, 1 << j, y, 0)
+            if columns > dim:
+                _couple(matrix, a, 0, y, 0)
             _couple(matrix, a, n - 1, y, n - 1)
             _count(a, y, cells, totals)
             _add(y, cells, offsets, f, dim)
@@ -228,7 +239,7 @@ def cell_kernels(dim: int, c: int) -> Kernels:
         offsets: Indices,
         shift: Floats,
         slopes: Floats,
-        stored: Stored,
+        stored: PackedTangents,
         shares: Floats,
         weighted: Floats,
         f: Floats,
@@ -240,15 +251,15 @@ def cell_kernels(dim: int, c: int) -> Kernels:
         for start in range(0, len(first), WIDTH):
             cells = first[start : start + WIDTH]
             _read(u, cells, offsets, shift, a, dim)
-            _differentiate(a, slopes, x, dim)
+            _differentiate(a, slopes, x, dim, columns)
             multiply_batch(stored, start // WIDTH, shares, x, stress, len(slopes), m)
-            _integrate(stress, weighted, y, dim)
+            _integrate(stress, weighted, y, dim, columns)
             _count(a, y, cells, totals)
             _add(y, cells, offsets, f, dim)
 
     return Kernels(
         *(
-            kernel(f, dim, c, allocates=f in (gradients, forces))
+            kernel(f, dim, c, columns, allocates=f in (gradients, forces))
             for f in (gradients, forces, uniform, linearized)
         )
     )

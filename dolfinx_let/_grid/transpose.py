@@ -17,12 +17,12 @@ class Side:
         self._line, self.data = line, data
         ends = [share(data.shape[axis], line.size, rank).stop for rank in range(line.size - 1)]
         pieces = np.split(data, ends, axis)
-        self._own = pieces[line.rank]
-        counts = [piece.size * (piece is not self._own) for piece in pieces]
+        self.own = pieces[line.rank]
+        counts = [piece.size * (piece is not self.own) for piece in pieces]
         buffer = np.empty(sum(counts), data.dtype)
-        self._message = buffer, counts
+        self.message = buffer, counts
         slots = np.split(buffer, np.cumsum(counts)[:-1])
-        self._pairs = [
+        self.pairs = [
             (piece, slot.reshape(piece.shape))
             for piece, slot in zip(pieces, slots, strict=True)
             if slot.size
@@ -30,9 +30,9 @@ class Side:
 
     def send_to(self, other: "Side") -> None:
         """Fill ``other`` on all ranks with the same values."""
-        for piece, slot in self._pairs:
+        for piece, slot in self.pairs:
             slot[...] = piece
-        self._line.Alltoallv(self._message, other._message)
-        other._own[...] = self._own
-        for piece, slot in other._pairs:
+        self._line.Alltoallv(self.message, other.message)
+        other.own[...] = self.own
+        for piece, slot in other.pairs:
             piece[...] = slot

@@ -5,9 +5,27 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._materials.protocol import Material
-from dolfinx_let._materials.tensors import isotropic_tensor, to_matrix
-from dolfinx_let._materials.virgin import instant_tangent
+from dolfinx_let._errors import InputError
+from dolfinx_let._materials.law import Phase
+from dolfinx_let._materials.tensors import from_voigt, isotropic_tensor, to_matrix
+from dolfinx_let._materials.virgin import instant_tangents
+from dolfinx_let._points.layout import Layout
+
+
+def _in_plane_stress(tangent: Floats) -> Floats:
+    """Return a tangent that gives in plane strain what this one gives in plane stress."""
+    if (moduli := _moduli(tangent)) is not None:
+        K, G = moduli
+        return (
+            tangent
+            if tangent.ndim == 2
+            else isotropic_tensor(9 * K * G / (3 * K + 4 * G) - G / 3, G)
+        )
+    matrix = to_matrix(tangent, 3)
+    plane = np.ix_(*[[0, 1] if tangent.ndim == 2 else [0, 1, 5]] * 2)
+    reduced = np.zeros_like(matrix)
+    reduced[plane] = np.linalg.inv(np.linalg.inv(matrix)[plane])
+    return reduced if tangent.ndim == 2 else from_voigt(reduced)
 
 
 def _moduli(tangent: Floats) -> tuple[float, float] | None:
@@ -32,10 +50,15 @@ def _constraint(K: float, G: float, order: int, dim: int) -> Floats:
 
 
 def bounds(
-    materials: Sequence[Material], fractions: Sequence[float], dim: int
+    phases: Sequence[Phase], fractions: Sequence[float], layout: Layout
 ) -> dict[str, Floats]:
     """Return the Reuss and Voigt bounds and for isotropic phases, the Hashin–Shtrikman ones."""
-    present = [(instant_tangent(m), f) for m, f in zip(materials, fractions, strict=True) if f > 0]
+    if any(phase.varying for phase in phases):
+        raise InputError("bounds from the fractions alone need constants that do not vary in space")
+    dim, pairs = layout.dim, zip(phases, fractions, strict=True)
+    present = [(instant_tangents(p.law, p.constants)[0], f) for p, f in pairs if f > 0]
+    if layout.plane_stress:
+        present = [(_in_plane_stress(tangent), f) for tangent, f in present]
     # What the phases leave of the volume is holes in the mesh.
     if (holes := 1 - sum(fractions)) > 1e-9:
         present.append((1e-10 * present[0][0], holes))

@@ -1,11 +1,12 @@
 """Which components of the mean gradient and of the mean stress are prescribed."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, Mask, point
+from dolfinx_let._arrays import Floats, Mask, number, point
 from dolfinx_let._errors import InputError
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, SMALL_STRAIN
 from dolfinx_let._materials.tensors import named_components
@@ -13,6 +14,8 @@ from dolfinx_let._points.layout import Layout
 
 # The names of what is prescribed: the kinematic quantity, and the static one if it may be.
 KEYS = {SMALL_STRAIN: ("strain", "stress"), FINITE_STRAIN: ("F", "P"), CONDUCTION: ("gradient",)}
+
+_SYMBOLS = {"strain": "ε", "stress": "σ", "gradient": "∇T"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +26,13 @@ class Control:
         layout: The kinematics and the dimension.
         stressed: Whether each component prescribes the stress, rather than the gradient H.
         values: The prescribed values.
+        temperature: The uniform rise in temperature.
     """
 
     layout: Layout
     stressed: Mask
     values: Floats
+    temperature: float = 0.0
 
     @classmethod
     def undeformed(cls, layout: Layout) -> "Control":
@@ -35,10 +40,13 @@ class Control:
         shape = (layout.dim,) * len(layout.shape)
         return cls(layout, np.zeros(shape, dtype=bool), np.zeros(shape))
 
-    def naming(self, given: dict[str, Any]) -> "Control":
+    def updated(self, given: dict[str, Any]) -> "Control":
         """Return this control with the components named by a user's load, checked."""
         kinematics, dim = self.layout.kinematics, self.layout.dim
         keys = KEYS[kinematics]
+        given, rise = dict(given), self.temperature
+        if kinematics != CONDUCTION and "temperature" in given:
+            rise = number("temperature", given.pop("temperature"))
         if wrong := [key for key in given if key not in keys]:
             raise InputError(
                 f"{kinematics} materials are loaded by {' and '.join(keys)}, not by {wrong[0]}"
@@ -60,9 +68,13 @@ class Control:
                 if max(i, j) < dim:
                     for index in {(i, j), (j, i) if kinematics == SMALL_STRAIN else (i, j)}:
                         stressed[index], values[index] = key == keys[1], value
-                elif value != 0 or key == keys[1]:
-                    raise InputError(f"a 2D cell is in plane strain, so {key}.{name} cannot be set")
-        control = Control(self.layout, stressed, values)
+                elif value != 0 or (key == keys[1]) != self.layout.plane_stress:
+                    state = "stress" if self.layout.plane_stress else "strain"
+                    raise InputError(
+                        f"this 2D cell is in plane {state}, so {key}.{name} cannot be set; for "
+                        "that, choose plane = 'generalized'"
+                    )
+        control = Control(self.layout, stressed, values, rise)
         if kinematics == FINITE_STRAIN:
             control._require_admissible()
         return control
@@ -78,14 +90,16 @@ class Control:
         if not self.stressed.any() and J <= 0:
             raise InputError(f"det F must be positive, not {J:g}; undeformed, F is the identity")
 
-    def at(self, H: Floats, stress: Floats) -> "Control":
+    def at(self, H: Floats, stress: Floats, temperature: float) -> "Control":
         """Return the same choice of components, with their values in a state given flat."""
         values = np.where(self.stressed.ravel(), self.layout.restrict(stress), H)
-        return Control(self.layout, self.stressed, values.reshape(self.values.shape))
+        return Control(self.layout, self.stressed, values.reshape(self.values.shape), temperature)
 
     def towards(self, end: "Control", share: float) -> "Control":
         """Return the load at ``share`` of the straight way from this one to ``end``."""
-        return Control(self.layout, end.stressed, (1 - share) * self.values + share * end.values)
+        rise = self.temperature + share * (end.temperature - self.temperature)
+        values = (1 - share) * self.values + share * end.values
+        return replace(end, values=values, temperature=end.temperature if share == 1 else rise)
 
     def free_directions(self) -> Floats:
         """Return an orthonormal basis of the gradients that are unknown, ``(k, m)``."""
@@ -97,11 +111,23 @@ class Control:
         basis = units[stressed.ravel()].reshape(-1, self.values.size)
         return basis / np.linalg.norm(basis, axis=1, keepdims=True)
 
-    def __str__(self) -> str:
+    def _terms(self) -> Iterator[tuple[str, str, float, bool]]:
+        """Yield each component's quantity, name and value, and whether it is loaded."""
         keys, kinematics = KEYS[self.layout.kinematics], self.layout.kinematics
-        terms = []
         for index, value in np.ndenumerate(self.values):
             key, name = keys[int(self.stressed[index])], "".join("xyz"[i] for i in index)
-            if value and not (kinematics == SMALL_STRAIN and index[0] > index[1]):
-                terms.append(f"{key}.{name} = {value + (key == 'F' and name[0] == name[1]):.6g}")
-        return ", ".join(terms) or "prescribed values of zero"
+            if not (kinematics == SMALL_STRAIN and index[0] > index[1]):
+                yield key, name, float(value) + (key == "F" and name[0] == name[1]), bool(value)
+
+    def symbols(self) -> str:
+        """Return the normal components, and the others that are loaded, as "εxx = 0, σyy = 0"."""
+        shown = [term for term in self._terms() if term[3] or len(set(term[1])) == 1]
+        terms = [f"{_SYMBOLS.get(key, key)}{name} = {value:.4g}" for key, name, value, _ in shown]
+        return ", ".join(terms + [f"ΔT = {self.temperature:.4g}"] * bool(self.temperature))
+
+    def __str__(self) -> str:
+        terms = [
+            f"{key}.{name} = {value:.6g}" for key, name, value, loaded in self._terms() if loaded
+        ]
+        terms += [f"temperature = {self.temperature:.6g}"] * bool(self.temperature)
+        return ", ".join(terms) or "no load"

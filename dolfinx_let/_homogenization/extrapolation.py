@@ -26,7 +26,7 @@ from dolfinx_let._geometry.images.image import Image
 from dolfinx_let._homogenization.memory import require_fit
 from dolfinx_let._homogenization.unit_cell import UnitCell
 from dolfinx_let._materials.protocol import CONDUCTION
-from dolfinx_let._model.composite import Composite, require_composite
+from dolfinx_let._model.composite import Composite, model_of
 
 log = logging.getLogger("dolfinx_let")
 
@@ -50,6 +50,10 @@ class Extrapolation:
     cells: list[tuple[int, ...]]
     values: list[Floats]
     fractions: Any
+
+    def __repr__(self) -> str:
+        finest = "×".join(map(str, self.cells[-1]))
+        return f"<Extrapolation from {len(self.cells)} grids up to {finest}, to {self.error:.1e}>"
 
 
 class NotExtrapolated(ConvergenceError):
@@ -90,7 +94,7 @@ def _grids(grid: Grid, composite: Composite) -> Iterator[Grid]:
     longest = max(grid.cells)
     ladder: Iterator[float] = (n << k for k in forever() for n in (8, 12))
     start = max(n for k in range(40) for n in (8 << k, 12 << k) if n <= max(longest / 3, 8))
-    if isinstance(image := composite._source, Image):
+    if isinstance(image := model_of(composite).source, Image):
         # Cells that are whole numbers of voxels, or whole parts of one, cut the fewest voxels.
         voxels = round((grid.size / image.voxel_size)[np.argmax(grid.cells)])
         coarse = [-(-voxels // c) for c in (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)]
@@ -110,7 +114,7 @@ def _solve(
         for category in held:
             warnings.simplefilter("always", category)
         cell = UnitCell(grid, composite, **options)
-        conducts = composite._kinematics == CONDUCTION
+        conducts = model_of(composite).kinematics == CONDUCTION
         value = cell.conductivity() if conducts else cell.stiffness().voigt
     for warning in caught:
         if warning.category in held:
@@ -147,7 +151,7 @@ def converge(
     if not 1e-9 <= positive("tolerance", tolerance) < 1:
         raise InputError(f"tolerance must lie between 1e-9 and 1, not {tolerance}")
     most = np.inf if max_cells is None else count("max_cells", max_cells)
-    composite, comm = require_composite(composite), options.get("comm") or MPI.COMM_WORLD
+    model, comm = model_of(composite), options.get("comm") or MPI.COMM_WORLD
     rtol = min(tolerance / 100, 1e-5)
     options = {"fractions": "exact", "integration": "reduced", "rtol": rtol, **options}
     cells: list[tuple[int, ...]] = []
@@ -158,7 +162,7 @@ def converge(
         try:
             if max(fine.cells) > most:
                 raise InputError(f"the next grid, {name}, has more than {most} cells on an axis")
-            require_fit(comm, fine, composite, options.get("backend", "auto"))
+            require_fit(comm, fine, model, options.get("backend", "auto"), options.get("plane", ""))
         except InputError as limit:
             failure = NotExtrapolated(
                 f"the tolerance {tolerance:g} was not reached: {state}, and {limit}"

@@ -1,6 +1,6 @@
 """The mean response at the end of a load step."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,13 +18,27 @@ class Step:
         gradient: The displacement gradient H.
         P: The Piola stress. At small strain it is the same as ``stress``.
         iterations: The Newton iterations of the step, or of its converged parts if it was cut.
+        temperature: The rise in temperature.
+        residuals: The norm of the residual at the start and after each Newton iteration, for each
+            of those parts in turn.
+        linear_iterations: The Krylov iterations of all Newton iterations together.
     """
 
     time: float
     gradient: Floats
     P: Floats
     iterations: int
-    _kinematics: str = field(repr=False)
+    _kinematics: str
+    temperature: float = 0.0
+    residuals: tuple[float, ...] = ()
+    linear_iterations: int = 0
+
+    def __repr__(self) -> str:
+        name = "flux" if self._kinematics == CONDUCTION else "stress"
+        values = getattr(self, name)
+        index = np.unravel_index(np.abs(values).argmax(), values.shape)
+        largest = f"{name} {''.join('xyz'[i] for i in index)} = {values[index]:.6g}"
+        return f"<Step to time {self.time:g} in {self.iterations} iterations: {largest}>"
 
     @property
     def F(self) -> Floats:

@@ -19,7 +19,7 @@ _OVERLAP = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Stiffness:
-    """A stiffness. In 2D it is that of plane strain, and so are all its constants.
+    """A stiffness. In 2D it is that of plane strain or of plane stress, as are all its constants.
 
     Where a solid is not connected, the matrix is singular. A modulus is then zero for a stress that
     the cell cannot carry, and a strain that nothing determines is NaN.
@@ -42,7 +42,7 @@ class Stiffness:
     @property
     def compliance(self) -> Floats:
         """The inverse of ``voigt``. If that is singular, its undefined entries are NaN."""
-        inverse, free = self._inverse()
+        inverse, free = _inverse(self.voigt)
         loose = np.linalg.norm(free, axis=0) > _OVERLAP
         return np.where(loose[:, None] | loose, np.nan, inverse)
 
@@ -67,6 +67,9 @@ class Stiffness:
         stress = np.outer(d, d)
         return -self._work(np.outer(n, n), stress) / self._work(stress, stress)
 
+    def __repr__(self) -> str:
+        return f"<Stiffness with the diagonal {', '.join(f'{v:.6g}' for v in np.diag(self.voigt))}>"
+
     def __str__(self) -> str:
         return format_matrix(self.voigt, component_names(self._dim, conducts=False))
 
@@ -74,17 +77,9 @@ class Stiffness:
     def _dim(self) -> int:
         return 3 if len(self.voigt) == 6 else 2
 
-    def _inverse(self) -> tuple[Floats, Floats]:
-        """Return the inverse where there is one, and the strains that nothing resists, as rows."""
-        left, values, right = np.linalg.svd(self.voigt)
-        stiff = values > _SINGULAR * values[0]
-        if stiff.all():
-            return np.linalg.inv(self.voigt), right[:0]
-        return right[stiff].T / values[stiff] @ left[:, stiff].T, right[~stiff]
-
     def _work(self, probe: Floats, stress: Floats) -> float:
         """Return ``probe`` : ε for the strain of a ``stress``, or NaN if that is undefined."""
-        inverse, free = self._inverse()
+        inverse, free = _inverse(self.voigt)
         a, b = (np.tensordot(voigt_basis(self._dim), tensor) for tensor in (probe, stress))
         if any(np.linalg.norm(free @ v) > _OVERLAP * np.linalg.norm(v) for v in (a, b)):
             return np.nan
@@ -93,13 +88,6 @@ class Stiffness:
     def _modulus(self, stress: Floats) -> float:
         work = self._work(stress, stress)
         return 0.0 if np.isnan(work) else 1 / work
-
-    def _strain(self, stress: Floats) -> Floats:
-        """Return the strain of a stress that the cell carries, with NaN where it is undefined."""
-        (inverse, free), basis = self._inverse(), voigt_basis(self._dim)
-        strain = inverse @ np.tensordot(basis, stress)
-        strain[np.linalg.norm(free, axis=0) > _OVERLAP] = np.nan
-        return np.where(basis > 0, strain[:, None, None] * basis, 0).sum(axis=0)
 
     def _unit(self, name: str, vector: ArrayLike) -> Floats:
         return direction(name, vector, self._dim)
@@ -111,6 +99,23 @@ class Stiffness:
         if abs(d @ n) > 1e-6:
             raise InputError(f"{name} must be perpendicular to direction")
         return d, n
+
+
+def _inverse(voigt: Floats) -> tuple[Floats, Floats]:
+    """Return the inverse where there is one, and the strains that nothing resists, as rows."""
+    left, values, right = np.linalg.svd(voigt)
+    stiff = values > _SINGULAR * values[0]
+    if stiff.all():
+        return np.linalg.inv(voigt), right[:0]
+    return right[stiff].T / values[stiff] @ left[:, stiff].T, right[~stiff]
+
+
+def strain_under(stiffness: Stiffness, stress: Floats) -> Floats:
+    """Return the strain of a stress that the cell carries, with NaN where it is undefined."""
+    (inverse, free), basis = _inverse(stiffness.voigt), voigt_basis(len(stress))
+    strain = inverse @ np.tensordot(basis, stress)
+    strain[np.linalg.norm(free, axis=0) > _OVERLAP] = np.nan
+    return np.where(basis > 0, strain[:, None, None] * basis, 0).sum(axis=0)
 
 
 def format_matrix(matrix: Floats, names: list[str]) -> str:

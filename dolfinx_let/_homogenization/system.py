@@ -3,9 +3,10 @@
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._homogenization.backend import Backend
+from dolfinx_let._homogenization.backend import Backend, Equations
 from dolfinx_let._homogenization.control import Control
 from dolfinx_let._parallel import total
+from dolfinx_let._points.mixture import Increment
 from dolfinx_let._solvers.stopping import Residual
 
 
@@ -16,20 +17,26 @@ class CellSystem:
     They are scaled so that an error in the mean stress weighs as much as the nodal forces it makes.
 
     Args:
-        backend: The equations.
+        backend: The cells and nodes.
+        equations: The equilibrium of the fluctuation.
         control: The load.
-        linearized: Whether the last tangent stands in for the materials.
+        dt: The duration of the step, or None if the last tangent stands in for the materials.
 
     Attributes:
         stress: The flat mean stress at the last evaluation.
     """
 
-    def __init__(self, backend: Backend, control: Control, linearized: bool = False) -> None:
-        self._backend, self._linearized, self.control = backend, linearized, control
-        self.linear = linearized or backend.points.linear
-        self.symmetric, self.has_history = backend.points.symmetric, backend.points.has_history
+    def __init__(
+        self, backend: Backend, equations: Equations, control: Control, dt: float | None
+    ) -> None:
+        self._backend, self._equations, self.control, self._dt = backend, equations, control, dt
+        self._points = points = equations.points
+        self.linear = dt is None or points.linear
+        self.symmetric, self.has_history = points.symmetric, points.has_history
         self._free, self._n = control.free_directions(), backend.size
-        spacing = (backend.volume / backend.cell_count) ** (1 / backend.dim)
+        spacing = (backend.volume / backend.cell_count) ** (
+            1 / backend.quadrature.cells.element.dim
+        )
         self._scale = 1 / (spacing * np.sqrt(backend.cell_count))
         self.stress: Floats = np.zeros(0)
 
@@ -45,31 +52,31 @@ class CellSystem:
 
     def residual(self, x: Floats) -> Residual:
         """Evaluate the materials at ``x``."""
-        residual, self.stress = self._backend.residual(*self.unpack(x), self._linearized)
+        increment = None if self._dt is None else Increment(self._dt, self.control.temperature)
+        residual, self.stress = self._equations.residual(*self.unpack(x), increment)
         values = np.concatenate([residual.values, np.zeros(self._free.shape[1])])
-        error = self._backend.points.layout.restrict(self.stress) - self.control.values.ravel()
+        error = self._points.layout.restrict(self.stress) - self.control.values.ravel()
         self._set_slots(values, self._stress_rows(error))
         # A stress-free cell under a prescribed stress has no internal forces yet.
         wanted = np.linalg.norm(self._free @ self.control.values.ravel())
         force = max(residual.force, float(wanted) * self._scale * self._backend.volume)
         return Residual(values, force, max(residual.magnitude, force), residual.pore_force)
 
-    def lift(self, x: Floats, control: Control) -> tuple[Floats, Floats]:
-        """Change the load to ``control``. Return ``x`` and the linearised change in residual."""
+    def change_load(self, control: Control) -> Floats:
+        """Take up ``control``, and return the linearised change in the residual, without heat."""
         dH = self._prescribed(control) - self._prescribed(self.control)
         wanted = (control.values - self.control.values).ravel()
         self.control = control
-        out = np.zeros_like(x)
+        out = np.zeros(self._n + len(dH))
         self._linear_residual(np.zeros(self._n), dH, wanted, out)
-        return x, out
+        return out
 
     def linearize(self, damping: float = 0.0) -> None:
         """Prepare the operator and the preconditioner at the last ``x``."""
-        backend = self._backend
-        backend.points.damp(damping)
-        backend.linearize()
+        self._points.damp(damping)
+        self._equations.linearize()
         if len(self._free):
-            integral = total(backend.comm, backend.points.tangent_integral())
+            integral = total(self._backend.comm, self._points.tangent_integral())
             block = self._scale**2 * self._free @ (integral + integral.T) @ self._free.T / 2
             values, vectors = np.linalg.eigh(block)
             values = np.maximum(np.abs(values), 1e-12 * np.abs(integral).max() * self._scale**2)
@@ -82,21 +89,21 @@ class CellSystem:
             dH = self._free_part(x)
             self._linear_residual(x[: self._n], dH, np.zeros_like(dH), out)
         else:
-            self._backend.multiply(x[: self._n], out[: self._n])
+            self._equations.multiply(x[: self._n], None, out[: self._n])
 
     def precondition(self, r: Floats, out: Floats) -> None:
         """Apply the inverses of the two diagonal blocks."""
         out[self._n :] = 0
-        self._backend.precondition(r[: self._n], out[: self._n])
+        self._equations.precondition(r[: self._n], out[: self._n])
         if len(self._free):
             self._set_slots(out, self._inverse @ r[self._n :][: len(self._free)])
 
     def balance(self, r: Floats) -> None:
         """Remove the net force."""
-        self._backend.balance(r[: self._n])
+        self._equations.balance(r[: self._n])
 
     def _linear_residual(self, du: Floats, dH: Floats, wanted: Floats, out: Floats) -> None:
-        stress = self._backend.respond(du, dH, out[: self._n])
+        stress = self._equations.multiply(du, dH, out[: self._n])
         self._set_slots(out, self._stress_rows(stress - wanted))
 
     def _stress_rows(self, error: Floats) -> Floats:

@@ -16,10 +16,10 @@ import numpy as np
 
 from dolfinx_let._arrays import Indices
 from dolfinx_let._errors import InputError
-from dolfinx_let._homogenization.saved import Table, capture, reinstate
-from dolfinx_let._homogenization.unit_cell import UnitCell
 from dolfinx_let._io.files import reading, replacing, writing
+from dolfinx_let._io.solved import core_of
 from dolfinx_let._parallel import collective
+from dolfinx_let._points.saved import Records
 
 FORMAT = 1
 MANIFEST = "checkpoint.json"
@@ -31,10 +31,10 @@ def _generations(folder: Path) -> dict[int, Path]:
     return {int(match[1]): path for match, path in found if match}
 
 
-def write_checkpoint(cell: UnitCell, folder: Path, run: Any = None) -> None:
+def write_checkpoint(cell: Any, folder: Path, run: Any = None) -> None:
     """Save a cell, and with it whatever the caller wants to know of the ``run``."""
-    comm, number = cell._backend.comm, 0
-    header, tables = capture(cell._path, cell.steps, cell._options)
+    core, number = core_of(cell), 0
+    comm, (header, tables) = core.comm, core.capture()
     with writing(comm, folder) as root:
         if root:
             folder.mkdir(parents=True, exist_ok=True)
@@ -82,9 +82,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     return manifest
 
 
-def _lookup(folder: Path, manifest: Any, name: str, keys: Indices) -> tuple[Table, np.ndarray]:
+def _lookup(folder: Path, manifest: Any, name: str, keys: Indices) -> tuple[Records, np.ndarray]:
     """Collect rows by key, from only those parts whose keys are in range."""
-    table: Table = {}
+    table: Records = {}
     found = np.zeros(len(keys), dtype=bool)
     for rank, spans in enumerate(manifest["parts"]):
         if (
@@ -107,25 +107,24 @@ def _lookup(folder: Path, manifest: Any, name: str, keys: Indices) -> tuple[Tabl
     return table, found
 
 
-def save_checkpoint(cell: UnitCell, folder: str | PathLike[str]) -> None:
-    """Save a cell's converged state, in place of the checkpoint that ``folder`` may hold.
+def save_checkpoint(cell: Any, folder: str | PathLike[str]) -> None:
+    """Save the converged state of a ``UnitCell`` or a ``Problem``, in place of an earlier one.
 
     A kill or a full disk leaves the earlier checkpoint whole. Every rank must call this.
     """
     write_checkpoint(cell, Path(folder))
 
 
-def load_checkpoint(cell: UnitCell, folder: str | PathLike[str]) -> None:
-    """Put a cell into a saved state, with its ``steps``, on any number of ranks.
+def load_checkpoint(cell: Any, folder: str | PathLike[str]) -> None:
+    """Put a ``UnitCell`` or a ``Problem`` into a saved state, on any number of ranks.
 
-    The cell must have been made with the same domain, composite and discretisation as the one that
-    was saved. Otherwise the checkpoint is refused, and the cell is unchanged.
+    It must have been made with the same domain, composite and discretisation as the one that
+    was saved. Otherwise the checkpoint is refused, and nothing is changed.
     """
-    folder = Path(folder)
-    with collective(cell._backend.comm):
+    folder, core = Path(folder), core_of(cell)
+    with collective(core.comm):
         manifest = read_manifest(folder)
     try:
-        lookup = partial(_lookup, folder, manifest)
-        cell.steps = reinstate(cell._path, manifest["cell"], lookup, cell._options)
+        core.reinstate(manifest["cell"], partial(_lookup, folder, manifest))
     except (InputError, KeyError) as error:
         raise InputError(f"cannot restart from the checkpoint {folder}: {error}") from None

@@ -32,7 +32,7 @@ def _quick_cache(function: Callable[..., Any]) -> Any:
     from numba.core.caching import FunctionCache
     from numba.core.runtime import rtsys
 
-    load, initialize = FunctionCache._load_overload, rtsys.initialize
+    load, initialize = FunctionCache._load_overload, rtsys.initialize  # noqa: SLF001
 
     class QuickCache(FunctionCache):
         def load_overload(self, signature: Any, context: Any) -> Any:
@@ -52,7 +52,7 @@ def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[.
     """Compile with a cache. Raises RuntimeError if Numba finds no folder for one."""
     compiled = njit(**options)(function)
     try:
-        compiled._cache = _quick_cache(function)
+        compiled._cache = _quick_cache(function)  # noqa: SLF001
     except (ImportError, AttributeError):
         compiled.enable_caching()
     return compiled

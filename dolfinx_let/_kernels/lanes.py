@@ -66,7 +66,7 @@ def _array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -
         fields[name] = context.make_tuple(builder, types.UniTuple(types.intp, len(shape)), lengths)
     for name, value in fields.items():
         setattr(array, name, value)
-    return array._getvalue()
+    return array._getvalue()  # noqa: SLF001
 
 
 @intrinsic

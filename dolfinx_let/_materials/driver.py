@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 
 from dolfinx_let._arrays import EPS, Floats, array, number, positive
 from dolfinx_let._errors import ConvergenceError, InputError
+from dolfinx_let._materials.built_in import require_uniform, short_repr
+from dolfinx_let._materials.law import Phase, respond
 from dolfinx_let._materials.protocol import (
     FINITE_STRAIN,
     SHAPES,
@@ -15,10 +17,9 @@ from dolfinx_let._materials.protocol import (
     State,
     cauchy_of,
     require_material,
-    respond,
     take,
 )
-from dolfinx_let._materials.virgin import virgin_state
+from dolfinx_let._materials.user_law import phase_of
 
 
 class History(NamedTuple):
@@ -38,6 +39,9 @@ class History(NamedTuple):
     tangent: Floats
     state: dict[str, np.ndarray]
 
+    def __repr__(self) -> str:
+        return short_repr("History", [("steps", len(self.stress)), ("state", list(self.state))])
+
 
 def _path(material: Material, gradients: ArrayLike) -> Floats:
     require_material("material", material)
@@ -51,10 +55,10 @@ def _path(material: Material, gradients: ArrayLike) -> Floats:
     return path
 
 
-def _converged(material: Material, H: Floats, state: State, dt: float, step: int) -> Response:
-    response = respond(material, H, state, dt)
+def _converged(phase: Phase, H: Floats, state: State, dt: float, step: int) -> Response:
+    response = respond(phase.law, H, state, dt, phase.constants)
     if not response.converged.all():
-        raise ConvergenceError(f"{type(material).__name__} failed in step {step + 1} of the path")
+        raise ConvergenceError(f"{phase.law.name} failed in step {step + 1} of the path")
     return response
 
 
@@ -68,10 +72,10 @@ def drive(material: Material, gradients: ArrayLike, *, dt: float = 1.0) -> Histo
         dt: The duration of each step.
     """
     path, dt = _path(material, gradients), number("dt", dt)
-    state: State = virgin_state(material, 1)
-    responses = []
+    phase, responses = require_uniform(phase_of(material)), []
+    state = phase.law.initial_state(1)
     for step, H in enumerate(path):
-        responses.append(_converged(material, H[None], state, dt, step))
+        responses.append(_converged(phase, H[None], state, dt, step))
         state = responses[-1].state
     P = np.concatenate([response.stress for response in responses])
     tangent = np.concatenate([response.tangent for response in responses])
@@ -102,9 +106,10 @@ def check_tangent(
     m = path[0].size
     units = np.eye(m).reshape(m, *path.shape[1:])
     offsets = h * np.concatenate([0 * units[:1], units, -units])
-    state, worst = virgin_state(material, 1), 0.0
+    phase = require_uniform(phase_of(material))
+    state, worst = phase.law.initial_state(1), 0.0
     for k, H in enumerate(path):
-        response = _converged(material, H + offsets, take(state, np.zeros(2 * m + 1, int)), dt, k)
+        response = _converged(phase, H + offsets, take(state, np.zeros(2 * m + 1, int)), dt, k)
         stress, tangent = response.stress.reshape(-1, m), response.tangent[0].reshape(m, m)
         differences = (stress[1 : m + 1] - stress[m + 1 :]).T / (2 * h)
         scale = np.maximum(np.abs(tangent), np.abs(differences)).max() or 1.0

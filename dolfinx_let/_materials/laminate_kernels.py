@@ -1,7 +1,13 @@
-"""The search for a simple laminate's jump vector c, point by point, compiled.
+"""The search for all of a laminate's jump vectors, point by point, compiled.
 
-A gradient or a stress is ``(n, rows, 3)`` and a tangent ``(n, 3 rows, 3 rows)``, with three rows in
-mechanics and one in conduction. A phase whose points share one tangent passes it once.
+A laminate is a binary tree of *parts*: first its nodes, from the root down, then its phases, and
+last a vacuum. A node has two ``children``, a fraction η of the second, a normal N and a jump vector
+c. The children's gradients are H − η c ⊗ N and H + (1 − η) c ⊗ N, and R = (P₂ − P₁)N must vanish. A
+node whose first child is the vacuum is a free surface: its second child has H + c ⊗ N, and all the
+volume.
+
+A gradient or a stress is ``(rows, 3)`` and a tangent ``(3 rows, 3 rows)``, with three rows in
+mechanics and one in conduction.
 """
 
 from collections.abc import Callable
@@ -15,28 +21,18 @@ from dolfinx_let._arrays import EPS, Floats, Indices, Mask
 from dolfinx_let._kernels.compiled import helper, inlined, kernel
 from dolfinx_let._materials.kinematics import deformation
 
-# The rows of each point's ``search``. It tries c = base + step, and knows R = (P₂ − P₁)N at the
-# base, unless that is still NaN. Where det F must stay positive, "pulled" is F⁻ᵀN, and else zero.
-BASE, STEP, RESIDUAL, PULLED = range(4)
+# The rows of each node's ``search``. It tries c = base + step, and knows the slope of the energy by
+# c at the base, unless that is still NaN.
+BASE, STEP, SLOPE = range(3)
 
 # A step goes at most this share of the way to det F = 0.
 _SAFETY = 0.9
 
-# A step is at most this many times the size of c and of the mean gradient.
+# A step is at most this many times the size of c and of the mean gradient. A perfectly plastic
+# sliver has almost no stiffness, and Newton's step is then far too long.
 REACH = 30
 
 _acceptable, _shrinkage = helper(_line_search.acceptable), helper(_line_search.shrinkage)
-
-
-@kernel
-def guard_volumes(H: Floats, normal: Floats, search: Floats) -> Mask:
-    """Set F⁻ᵀN, and return whether each det F is positive."""
-    positive, F, G = np.empty(len(H), np.bool_), np.empty((3, 3)), np.empty((3, 3))
-    for p in range(len(H)):
-        positive[p] = deformation(H[p], F, G) > 0
-        for i in range(3):
-            search[p, PULLED, i] = _dot(G[i], normal[p], 3)
-    return positive
 
 
 @helper
@@ -47,9 +43,9 @@ def _dot(a: Floats, b: Floats, n: int) -> float:
 
 @inlined
 def _invert_acoustic(
-    T1: Floats, T2: Floats, eta: float, N: Floats, free: int, B: Floats, rows: int
+    T1: Floats, T2: Floats, a1: float, a2: float, N: Floats, free: int, B: Floats, rows: int
 ) -> None:
-    """Set B to the inverse of ∂R/∂c = N·(η T₁ + (1 − η) T₂)·N.
+    """Set B to the inverse of ∂R/∂c = N·(a₂ T₂ − a₁ T₁)·N.
 
     Only the first ``free`` components of c are unknown; the rest of B is zero.
     """
@@ -60,7 +56,7 @@ def _invert_acoustic(
             for j in range(3):
                 for m in range(3):
                     a, b = 3 * i + j, 3 * k + m
-                    value += (eta * T1[a, b] + (1 - eta) * T2[a, b]) * (N[j] * N[m])
+                    value += (a2 * T2[a, b] - a1 * T1[a, b]) * (N[j] * N[m])
             B[i, k] = value if max(i, k) < free else 0.0
         size += abs(B[i, i])
     for i in range(rows):
@@ -92,119 +88,221 @@ def _round_off(H: Floats, own: Floats, P: Floats, T: Floats, offset: float, rows
     return 1e-11 * stress + 32 * EPS * stiffness * strain
 
 
-@helper
-def _move(search: Floats, valid: bool, R: Floats, newton: Floats, rows: int) -> bool:
-    """Accept the step and aim for the next, or shorten it. Return whether the search goes on."""
-    base, step, residual = search[BASE], search[STEP], search[RESIDUAL]
-    before, after = _dot(residual, step, rows), _dot(R, step, rows) if valid else np.nan
-    if valid and (np.isnan(before) or _acceptable(before, after)):
-        # Where the energy is concave along Newton's step, its minimum lies the other way.
-        sense = -1 if _dot(newton, R, rows) > 0 else 1
-        for i in range(rows):
-            base[i], step[i], residual[i] = base[i] + step[i], sense * newton[i], R[i]
-        return True
-    factor, moves = _shrinkage(before, after), False
-    for i in range(rows):
-        step[i] *= factor
-        moves |= step[i] != 0
-    return valid or moves
-
-
-@helper
-def _limit_step(search: Floats, H: Floats, rows: int) -> None:
-    """Keep the step in proportion to the strains.
-
-    A perfectly plastic sliver has almost no stiffness, and Newton's step is then far too long.
-    """
-    base, step, strain = search[BASE], search[STEP], 0.0
-    for i in range(rows):
-        strain += _dot(H[i], H[i], 3)
-    size, length = REACH**2 * (_dot(base, base, rows) + strain), _dot(step, step, rows)
-    if length > size > 0:
-        for i in range(rows):
-            step[i] *= np.sqrt(size / length)
-
-
 @inlined
 def _condense(
-    T1: Floats, T2: Floats, eta: float, N: Floats, B: Floats, work: Floats, T: Floats, rows: int
+    T1: Floats,
+    T2: Floats,
+    eta: float,
+    factor: float,
+    N: Floats,
+    B: Floats,
+    left: Floats,
+    solved: Floats,
+    T: Floats,
+    rows: int,
 ) -> None:
-    """Set T = ⟨T⟩ − η(1 − η) (⟦T⟧·N) B (N·⟦T⟧). The first ``work`` is left as η(1 − η) ⟦T⟧·N."""
-    left, right, solved, m = work[0], work[1], work[2], 3 * rows
+    """Set T = ⟨T⟩ − left·solved, with left = ∂⟨P⟩/∂c = factor ⟦T⟧·N and solved = B (N·⟦T⟧)."""
+    m = 3 * rows
     for a in range(m):
         for i in range(rows):
             column = row = 0.0
             for j in range(3):
                 column += (T2[a, 3 * i + j] - T1[a, 3 * i + j]) * N[j]
                 row += (T2[3 * i + j, a] - T1[3 * i + j, a]) * N[j]
-            left[i, a], right[i, a] = eta * (1 - eta) * column, row
+            left[i, a], T[i, a] = factor * column, row
         for i in range(rows):
-            solved[i, a] = _dot(B[i], right[:, a], rows)
+            solved[i, a] = _dot(B[i], T[:, a], rows)
     for a in range(m):
         for b in range(m):
             T[a, b] = (1 - eta) * T1[a, b] + eta * T2[a, b] - _dot(left[:, a], solved[:, b], rows)
+
+
+@helper
+def _move(search: Floats, valid: bool, slope: Floats, newton: Floats, H: Floats, rows: int) -> bool:
+    """Accept the step and aim for the next, or shorten it. Return whether the search goes on."""
+    before = after = ascent = size = length = 0.0
+    for node in range(len(search)):
+        before += _dot(search[node, SLOPE], search[node, STEP], rows)
+        after += _dot(slope[node], search[node, STEP], rows) if valid else np.nan
+    if not (valid and (np.isnan(before) or _acceptable(before, after))):
+        factor, moves = 0.0 if np.isnan(before) else _shrinkage(before, after), False
+        for node in range(len(search)):
+            for i in range(rows):
+                moves |= search[node, STEP, i] != 0
+                search[node, STEP, i] *= factor
+        return valid or moves
+    for i in range(rows):
+        size += _dot(H[i], H[i], 3)
+    for node in range(len(search)):
+        for i in range(rows):
+            search[node, BASE, i] += search[node, STEP, i]
+            size += search[node, BASE, i] ** 2
+            length += newton[node, i] ** 2
+            ascent += newton[node, i] * slope[node, i]
+    factor = REACH * np.sqrt(size / length) if length > REACH**2 * size > 0 else 1.0
+    for node in range(len(search)):
+        for i in range(rows):
+            # Where the energy is concave along Newton's step, its minimum lies the other way.
+            search[node, STEP, i] = (-factor if ascent > 0 else factor) * newton[node, i]
+            search[node, SLOPE, i] = slope[node, i]
+    return True
+
+
+@inlined
+def _distribute(
+    children: Indices, vacuum: int, eta: Floats, normal: Floats, c: Floats, G: Floats, rows: int
+) -> None:
+    """Set the gradients ``G`` of all parts from that of the root, for the jump vectors ``c``."""
+    for node in range(len(children)):
+        one, two = children[node, 0], children[node, 1]
+        a1, a2 = (0.0, 1.0) if one == vacuum else (-eta[node], 1 - eta[node])
+        for i in range(rows):
+            for j in range(3):
+                jump = c[node, i] * normal[node, j]
+                G[one, i, j], G[two, i, j] = G[node, i, j] + a1 * jump, G[node, i, j] + a2 * jump
 
 
 @cache
 def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """Return the two halves of an iteration, between which the phases are evaluated.
 
-    Both take the ``points`` that are still searching, and for all points ``given``: the mean
-    gradient, η, N and the search. The phases' arrays have one row for each of ``points``.
+    Both take the ``points`` that are still searching, the ``children`` of the nodes, and for all
+    points ``given``: the mean gradient, η, N and the search.
     """
 
-    def propose(points: Indices, given: Any, H1: Floats, H2: Floats) -> None:
-        """Set the phases' gradients for the next c."""
-        H, eta, normal, search = given
-        for k, p in enumerate(points):
-            base, step, pulled, e = search[p, BASE], search[p, STEP], search[p, PULLED], eta[p]
-            # With β = N·F⁻¹c, det F₁ = J (1 − ηβ) and det F₂ = J (1 + (1 − η)β).
-            beta, change = _dot(pulled, base, rows), _dot(pulled, step, rows)
-            used = max(e * change / (1 - e * beta), (e - 1) * change / (1 + (1 - e) * beta))
-            for i in range(rows):
-                if used > _SAFETY:
-                    step[i] *= _SAFETY / used
-                for j in range(3):
-                    jump = (base[i] + step[i]) * normal[p, j]
-                    H1[k, i, j], H2[k, i, j] = H[p, i, j] - e * jump, H[p, i, j] + (1 - e) * jump
+    def propose(points: Indices, children: Indices, given: Any, guarded: Mask) -> Floats:
+        """Return the phases' gradients for the next c, ``(phases, points, rows, 3)``.
 
-    def judge(
-        points: Indices, given: Any, phases: Any, valid: Mask, rules: Any, result: Any, work: Floats
-    ) -> int:
-        """Finish the points where R is round-off, move the others on, and list those in ``points``.
-
-        ``rules`` are the number of unknown components of c; what the materials add to a gradient, 1
-        or 0; and whether the phases are linear, so that one step is exact. Returns how many points
-        are left.
+        The step is shortened so that det F stays positive in the ``guarded`` phases of each point.
         """
         H, eta, normal, search = given
-        H1, H2, P1, P2, T1, T2 = phases
-        free, offset, exact = rules
-        stress, tangent, jump, converged = result
-        B, R, newton, left = work[3], work[4, 0], work[4, 1], 0
+        nodes, count = len(children), guarded.shape[1]
+        result = np.empty((count, len(points), rows, 3))
+        base, change = (
+            np.empty((nodes + count + 1, rows, 3)),
+            np.zeros((nodes + count + 1, rows, 3)),
+        )
+        F, inverse = np.empty((3, 3)), np.empty((3, 3))
         for k, p in enumerate(points):
-            A1, A2, N, e = T1[min(k, len(T1) - 1)], T2[min(k, len(T2) - 1)], normal[p], eta[p]
-            norm = 0.0
             for i in range(rows):
-                R[i] = _dot(P2[k, i], N, 3) - _dot(P1[k, i], N, 3) if i < free else 0.0
-                norm += abs(R[i])
-            _invert_acoustic(A1, A2, e, N, free, B, rows)
+                for j in range(3):
+                    base[0, i, j] = H[p, i, j]
+            _distribute(children, nodes + count, eta[p], normal[p], search[p, :, BASE], base, rows)
+            _distribute(
+                children, nodes + count, eta[p], normal[p], search[p, :, STEP], change, rows
+            )
+            used = _SAFETY
+            for phase in range(count):
+                # For a change of rank one, det F falls exactly by the share −F⁻ᵀ : ΔF.
+                if (
+                    rows == 3
+                    and guarded[p, phase]
+                    and deformation(base[nodes + phase], F, inverse) > 0
+                ):
+                    share = 0.0
+                    for i in range(rows):
+                        share -= _dot(inverse[i], change[nodes + phase, i], 3)
+                    used = max(used, share)
             for i in range(rows):
-                newton[i] = -_dot(B[i], R, rows)
-            noise = _round_off(H[p], H1[k], P1[k], A1, offset, rows)
-            noise += _round_off(H[p], H2[k], P2[k], A2, offset, rows)
-            if valid[k] and (exact or norm <= noise):
-                converged[p] = True
-                _condense(A1, A2, e, N, B, work, tangent[p], rows)
-                for i in range(rows):
-                    jump[p, i] = search[p, BASE, i] + search[p, STEP, i] + exact * newton[i]
+                for node in range(nodes):
+                    search[p, node, STEP, i] *= _SAFETY / used
+                for phase in range(count):
                     for j in range(3):
-                        relaxed = _dot(work[0, :, 3 * i + j], newton, rows)
-                        stress[p, i, j] = (1 - e) * P1[k, i, j] + e * P2[k, i, j] + relaxed
-            elif _move(search[p], valid[k], R, newton, rows):
-                _limit_step(search[p], H[p], rows)
-                points[left] = p
-                left += 1
-        return left
+                        step = _SAFETY / used * change[nodes + phase, i, j]
+                        result[phase, k, i, j] = base[nodes + phase, i, j] + step
+        return result
 
-    return kernel(propose, rows, allocates=False), kernel(judge, rows, allocates=False)
+    def judge(
+        points: Indices, children: Indices, given: Any, phases: Any, rules: Any, result: Any
+    ) -> int:
+        """Finish the points where each R is round-off. Move the others on, and list them first.
+
+        ``phases`` holds their gradients and stresses, ``(phases, points, rows, 3)``; their tangents
+        in one array that starts with room for the vacuum and the nodes; the row there of each phase
+        at each point, or 0 where it is absent; and whether each point is valid. ``rules`` are the
+        unknown components of each c; what the laws add to a gradient, 1 or 0; and whether they are
+        linear, so that one step is exact. Returns how many points are left.
+        """
+        H, eta, normal, search = given
+        gradients, stresses, T, where, valid = phases
+        unknown, offset, exact = rules
+        stress, tangent, jump, converged = result
+        nodes, count, m, remaining = len(children), len(gradients), 3 * rows, 0
+        vacuum = nodes + count
+        # For each part: its mean stress, and the stress after Newton's step inside it.
+        P, relaxed = np.zeros((vacuum + 1, rows, 3)), np.zeros((vacuum + 1, rows, 3))
+        noise, share, row = (
+            np.zeros(vacuum + 1),
+            np.ones(vacuum + 1),
+            np.zeros(vacuum + 1, np.int64),
+        )
+        slope, newton, free = np.empty((nodes, rows)), np.empty((nodes, rows)), unknown.copy()
+        solved, left = np.empty((nodes, rows, m)), np.empty((rows, m))
+        B, R, change = np.empty((rows, rows)), np.empty(rows), np.zeros((vacuum + 1, rows, 3))
+        for k, p in enumerate(points):
+            for phase in range(count):
+                part = nodes + phase
+                row[part] = where[phase, k]
+                own, mean = gradients[phase, k], stresses[phase, k]
+                noise[part] = _round_off(H[p], own, mean, T[row[part]], offset, rows)
+                for i in range(rows):
+                    for j in range(3):
+                        P[part, i, j] = relaxed[part, i, j] = mean[i, j]
+            for node in range(nodes):
+                one, two = children[node, 0], children[node, 1]
+                e = 1.0 if one == vacuum else eta[p, node]
+                share[one], share[two] = (1 - e) * share[node], e * share[node]
+                layered = share[two] > 0 and (one == vacuum or share[one] > 0)
+                free[node], row[node] = unknown[node] if layered else 0, node + 1
+
+            done = valid[k]
+            for node in range(nodes - 1, -1, -1):
+                one, two, N = children[node, 0], children[node, 1], normal[p, node]
+                e = 1.0 if one == vacuum else eta[p, node]
+                a1, a2 = (0.0, 1.0) if one == vacuum else (-e, 1 - e)
+                norm = 0.0
+                for i in range(rows):
+                    R[i] = _dot(P[two, i], N, 3) - _dot(P[one, i], N, 3) if i < free[node] else 0.0
+                    norm += abs(R[i])
+                settled = exact or norm <= noise[one] + noise[two]
+                done &= settled
+                noise[node] = (1 - e) * noise[one] + e * noise[two]
+                for i in range(rows):
+                    # Round-off in one node must not hide the slope of a sliver in another.
+                    slope[node, i] = 0.0 if settled else share[two] * a2 * R[i]
+                    R[i] = _dot(relaxed[two, i], N, 3) - _dot(relaxed[one, i], N, 3)
+                T1, T2 = T[row[one]], T[row[two]]
+                _invert_acoustic(T1, T2, a1, a2, N, free[node], B, rows)
+                for i in range(rows):
+                    newton[node, i] = -_dot(B[i], R, rows)
+                if node or done:
+                    out = T[node + 1] if node else tangent[p]
+                    _condense(T1, T2, e, e * a2, N, B, left, solved[node], out, rows)
+                    for i in range(rows):
+                        for j in range(3):
+                            P[node, i, j] = (1 - e) * P[one, i, j] + e * P[two, i, j]
+                            value = (1 - e) * relaxed[one, i, j] + e * relaxed[two, i, j]
+                            relaxed[node, i, j] = value + _dot(
+                                left[:, 3 * i + j], newton[node], rows
+                            )
+
+            # Each inner node also answers the change in its own mean gradient.
+            for node in range(1, nodes):
+                _distribute(children[:node], vacuum, eta[p], normal[p], newton, change, rows)
+                for i in range(rows):
+                    for a in range(m):
+                        newton[node, i] -= solved[node, i, a] * change[node, a // 3, a % 3]
+            if done:
+                converged[p] = True
+                for i in range(rows):
+                    for node in range(nodes):
+                        c = search[p, node, BASE, i] + search[p, node, STEP, i]
+                        jump[p, node, i] = c + exact * newton[node, i]
+                    for j in range(3):
+                        stress[p, i, j] = relaxed[0, i, j]
+            elif _move(search[p], valid[k], slope, newton, H[p], rows):
+                points[remaining] = p
+                remaining += 1
+        return remaining
+
+    return kernel(propose, rows), kernel(judge, rows)

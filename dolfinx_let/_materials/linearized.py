@@ -1,22 +1,42 @@
-"""A material's behaviour near its virgin state, as a linear material."""
+"""A material's behaviour near its virgin state, as a linear phase with no eigenstrain."""
 
 from dataclasses import replace
 
-from dolfinx_let._materials.laminate import Laminate
-from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material, expansion_of
-from dolfinx_let._materials.virgin import instant_tangent
-from dolfinx_let._materials.void import Constant
+import numpy as np
+
+from dolfinx_let._materials.laminate import LaminateLaw
+from dolfinx_let._materials.law import Constants, Law, Linear, Phase, is_pore
+from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN
+from dolfinx_let._materials.tensors import transposed
+from dolfinx_let._materials.virgin import instant_tangents
 
 
-def linearized(material: Material, heated: bool = False) -> Material:
-    """Return the virgin tangent as a material; if ``heated``, with the strain of one degree."""
-    kinematics = CONDUCTION if material.kinematics == CONDUCTION else SMALL_STRAIN
-    if isinstance(material, Constant):  # A pore has to stay one.
-        return replace(material, kinematics=kinematics)
-    if heated and isinstance(material, Laminate):
-        phases = {
-            name: linearized(getattr(material, name), heated) for name in ("phase1", "phase2")
-        }
-        return Laminate(**phases, eta=material.eta, normal=material.normal)
-    expansion = expansion_of(material) if heated else 0.0
-    return Constant(kinematics, instant_tangent(material), expansion)
+def _constants(law: Law, constants: Constants) -> Constants:
+    if isinstance(law, LaminateLaw):
+        each = zip(law.laws, law.split(constants), strict=True)
+        return law.join([_constants(*pair) for pair in each])
+    kept = {name: rows for name, rows in constants.items() if name == "expansion"}
+    return kept | {"tangent": instant_tangents(law, constants)}
+
+
+def _law(law: Law, constants: Constants) -> Law:
+    """Return the law for the linearised ``constants``."""
+    kinematics = CONDUCTION if law.kinematics == CONDUCTION else SMALL_STRAIN
+    if isinstance(law, LaminateLaw):
+        laws = tuple(map(_law, law.laws, law.split(constants)))
+        symmetric = all(own.symmetric for own in laws)
+        return replace(law, kinematics=kinematics, linear=True, symmetric=symmetric, laws=laws)
+    tangent = constants["tangent"][0]
+    mirrored = [transposed(tangent)] + [tangent.swapaxes(0, 1)] * (kinematics == SMALL_STRAIN)
+    symmetric = bool(np.abs(mirrored - tangent).max() <= 1e-10 * np.abs(tangent).max())
+    return Linear(law.name, kinematics, symmetric=symmetric, is_pore=is_pore(law))
+
+
+def linearized(phase: Phase) -> Phase:
+    """Return the phase with its virgin tangent and its thermal expansion."""
+    constants = _constants(phase.law, phase.constants)
+
+    def derive(values: Constants) -> Constants:
+        return _constants(phase.law, phase.derive(values))
+
+    return Phase(_law(phase.law, constants), constants, phase.varying, derive)

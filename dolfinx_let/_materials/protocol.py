@@ -7,7 +7,6 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Mask, choice
 from dolfinx_let._errors import InputError
-from dolfinx_let._materials.tensors import symmetric_tensor
 
 State = Mapping[str, np.ndarray]
 
@@ -36,10 +35,10 @@ class Response(NamedTuple):
 class Material(Protocol):
     """A pure function from gradient and old state to stress, tangent and new state.
 
-    Four more members are optional. ``linear = True`` promises no state and a constant tangent,
+    Five more members are optional. ``linear = True`` promises no state and a constant tangent,
     which is then stored only once. ``symmetric = True`` promises a symmetric tangent, of which only
     half is stored. ``energy(gradient, state)`` gives the stored energy for output.
-    ``expansion`` is the thermal expansion coefficient, as a number or a tensor.
+    ``expansion`` and ``eigenstrain`` are as in ``LinearElastic``, and are taken off the gradient.
     """
 
     @property
@@ -73,68 +72,14 @@ def require_material(name: str, material: Any) -> None:
 def common_kinematics(*materials: Material) -> str:
     """Return the kinematics of materials that act together."""
     kinds = sorted({material.kinematics for material in materials})
+    if not kinds:
+        raise InputError("a void needs a solid material beside it")
     if len(kinds) > 1:
         raise InputError(
             f"{' and '.join(kinds)} materials cannot be mixed; at finite strain, a neo-Hookean "
             "material takes the place of a linear elastic one"
         )
     return kinds[0]
-
-
-def is_linear(material: Material) -> bool:
-    """Return whether the material promises no state and a constant tangent."""
-    return getattr(material, "linear", False)
-
-
-def is_symmetric(material: Material) -> bool:
-    """Return whether the material promises a tangent with all the symmetries of an elastic one."""
-    return getattr(material, "symmetric", False)
-
-
-def expansion_of(material: Any) -> Floats:
-    """Return the thermal expansion tensor, which is zero for a material that gives none."""
-    if hasattr(material, "_expansion"):
-        return material._expansion
-    given = getattr(material, "expansion", None)
-    return symmetric_tensor("expansion", 0.0 if given is None else given)
-
-
-def stored_energy(material: Material, gradient: Floats, state: State) -> Floats:
-    """Return the energy density, or NaN for a material that does not give one."""
-    energy = getattr(material, "energy", None)
-    return np.full(len(gradient), np.nan) if energy is None else energy(gradient, state)
-
-
-def respond(material: Material, gradient: Floats, state: State, dt: float) -> Response:
-    """Call a material that may be a user's, and check the shapes of what it returns."""
-    stress, tangent, new_state, converged = material.update(gradient, state, dt)
-    n, shape = len(gradient), gradient.shape[1:]
-    for name, value, wanted in (
-        ("stress", stress, (n, *shape)),
-        ("tangent", tangent, (n, *shape, *shape)),
-        ("converged", converged, (n,)),
-    ):
-        if np.shape(value) != wanted:
-            raise InputError(
-                f"{type(material).__name__}.update returned {name} of shape {np.shape(value)}, "
-                f"but it must be {wanted}"
-            )
-    if new_state.keys() != state.keys():
-        raise InputError(
-            f"{type(material).__name__}.update returned the state {sorted(new_state)}, "
-            f"but was given {sorted(state)}"
-        )
-    for name, values in state.items():
-        if values.dtype.kind != "f" and np.asarray(new_state[name]).dtype.kind == "f":
-            raise InputError(
-                f"{type(material).__name__}.update returned floats for the state {name!r}, which "
-                f"starts as {values.dtype}; let initial_state return floats"
-            )
-    stress = np.asarray(stress, dtype=np.float64)
-    converged = np.asarray(converged, dtype=bool)
-    if not np.isfinite(stress.sum()):
-        converged = converged & np.isfinite(stress.reshape(n, -1)).all(axis=1)
-    return Response(stress, np.asarray(tangent, dtype=np.float64), new_state, converged)
 
 
 def take(state: State, points: slice | np.ndarray) -> dict[str, np.ndarray]:

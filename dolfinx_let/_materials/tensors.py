@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, array, choice, direction, number
+from dolfinx_let._arrays import Floats, array, choice, number
 from dolfinx_let._errors import InputError
 
 # Voigt order in 2D and in 3D. Shear strains are engineering strains.
@@ -30,8 +30,8 @@ def voigt_basis(dim: int) -> Floats:
 
 def from_voigt(matrix: Floats) -> Floats:
     """Return the fourth-order tensor of a 6×6 or, in 2D, 3×3 stiffness matrix."""
-    ones = np.ceil(voigt_basis(3 if len(matrix) == 6 else 2))
-    return np.einsum("aij,ab,bkl->ijkl", ones, matrix, ones)
+    ones = np.ceil(voigt_basis(3 if matrix.shape[-1] == 6 else 2))
+    return np.einsum("aij,...ab,bkl->...ijkl", ones, matrix, ones, optimize=matrix.size > 99)
 
 
 def to_matrix(tangent: Floats, dim: int) -> Floats:
@@ -42,11 +42,13 @@ def to_matrix(tangent: Floats, dim: int) -> Floats:
     return np.einsum("aij,ijkl,bkl->ab", voigt_basis(dim), plane, voigt_basis(dim))
 
 
-def isotropic_tensor(K: float, G: float) -> Floats:
+def isotropic_tensor(K: Any, G: Any) -> Floats:
     """Return the stiffness tensor with the bulk modulus K and the shear modulus G."""
     volumetric = np.einsum("ij,kl->ijkl", np.eye(3), np.eye(3))
     identity = np.einsum("ik,jl->ijkl", np.eye(3), np.eye(3))
-    return (K - 2 * G / 3) * volumetric + G * (identity + identity.swapaxes(2, 3))
+    return np.multiply.outer(K - 2 * G / 3, volumetric) + np.multiply.outer(
+        G, identity + identity.swapaxes(2, 3)
+    )
 
 
 def named_components(name: str, value: Any, symmetric: bool) -> dict[tuple[int, int], float]:
@@ -82,43 +84,38 @@ def symmetric_tensor(name: str, value: Any) -> Floats:
     return array(name, tensor)
 
 
-def require_symmetric(name: str, matrix: Floats) -> Floats:
-    """Return a matrix that is symmetric to the digits that people type, made exactly so."""
-    gap = np.abs(matrix - matrix.T)
-    if gap.max() > 1e-6 * np.abs(matrix).max():
-        i, j = np.unravel_index(gap.argmax(), gap.shape)
+def require_symmetric(name: str, matrices: Floats) -> Floats:
+    """Return matrices that are symmetric to the digits that people type, made exactly so."""
+    mirrored = matrices.swapaxes(-1, -2)
+    excess = np.abs(matrices - mirrored) - 1e-6 * np.abs(matrices).max((-1, -2), keepdims=True)
+    if excess.max() > 0:
+        worst = np.unravel_index(excess.argmax(), excess.shape)
         raise InputError(
-            f"{name} must be symmetric, but row {i + 1}, column {j + 1} is {matrix[i, j]:g} "
-            f"and its mirror image is {matrix[j, i]:g}"
+            f"{name} must be symmetric, but row {worst[-2] + 1}, column {worst[-1] + 1} is "
+            f"{matrices[worst]:g} and its mirror image is {mirrored[worst]:g}"
         )
-    return (matrix + matrix.T) / 2
+    return (matrices + mirrored) / 2
 
 
-def require_positive_definite(name: str, matrix: Floats) -> Floats:
-    """Return a symmetric matrix whose eigenvalues are all positive."""
-    matrix = require_symmetric(name, matrix)
-    lowest, *_, highest = np.linalg.eigvalsh(matrix)
-    if lowest <= 1e-14 * highest:
-        raise InputError(f"{name} must be positive definite, but has the eigenvalue {lowest:.3g}")
-    return matrix
+def require_positive_definite(name: str, matrices: Floats) -> Floats:
+    """Return symmetric matrices whose eigenvalues are all positive."""
+    matrices = require_symmetric(name, matrices)
+    values = np.linalg.eigvalsh(matrices)
+    if (values[..., 0] <= 1e-14 * values[..., -1]).any():
+        raise InputError(
+            f"{name} must be positive definite, but has the eigenvalue {values.min():.3g}"
+        )
+    return matrices
 
 
-def rotation(orientation: Any) -> Floats:
-    """Return the matrix whose rows are a material's axes.
+def transposed(tangent: Floats) -> Floats:
+    """Return the major transpose of one point's tangent."""
+    return tangent.T if tangent.ndim == 2 else tangent.transpose(2, 3, 0, 1)
 
-    ``orientation`` is None, an angle about z, Bunge's three Euler angles, or that matrix itself.
-    Angles are in degrees.
-    """
-    if orientation is None:
-        return np.eye(3)
-    given = array("orientation", orientation, (), (3,), (3, 3))
-    if given.ndim == 2:
-        rows = np.array([direction("a row of orientation", row) for row in given])
-        if np.abs(rows @ rows.T - np.eye(3)).max() > 1e-3:
-            raise InputError(f"the rows of orientation must be perpendicular, not {orientation!r}")
-        left, _, right = np.linalg.svd(rows)
-        return left @ right
-    from scipy.spatial.transform import Rotation
 
-    angles = given if given.ndim else [given, 0, 0]
-    return Rotation.from_euler("ZXZ", np.array(angles), degrees=True).as_matrix().T
+def von_mises(stress: Floats) -> Floats:
+    """Return the von Mises stress of tensors ``(n, 3, 3)``."""
+    deviator = stress - np.einsum("nii->n", stress)[:, None, None] / 3 * np.eye(
+        3, dtype=stress.dtype
+    )
+    return np.sqrt(1.5 * np.einsum("nij,nij->n", deviator, deviator))

@@ -16,9 +16,9 @@ from dolfinx_let._geometry.cutting.overlay import overlay_laminates, overlay_poi
 from dolfinx_let._geometry.images import voxels
 from dolfinx_let._geometry.images.image import Image
 from dolfinx_let._geometry.images.labels import LabelMap
-from dolfinx_let._geometry.shapes.shape import Shape
+from dolfinx_let._geometry.shapes.shape import parts_of
 from dolfinx_let._materials.void import Void
-from dolfinx_let._model.composite import Composite
+from dolfinx_let._model.composite import Model
 from dolfinx_let._parallel import collective, total
 
 # A crumb of solid in a pore carries next to no load, but the iterations grow as it shrinks.
@@ -40,17 +40,28 @@ class Discretization:
     integration: str = "full"
     center_weight: float | None = None
     fbar: bool = False
+    plane: str = "strain"
 
     def __post_init__(self) -> None:
         choice("method", self.method, _VOXEL_METHODS)
         choice("fractions", self.fractions, ("nodal", "exact"))
         choice("integration", self.integration, ("full", "reduced"))
-        flag("fbar", self.fbar)
+        choice("plane", self.plane, ("strain", "stress", "generalized"))
+        if flag("fbar", self.fbar) and self.plane == "stress":
+            raise InputError(
+                "plane stress does not lock, and fbar would falsify it; leave fbar out"
+            )
         if self.center_weight is not None:
             if self.integration != "reduced":
                 raise InputError("center_weight applies only with integration = 'reduced'")
             if positive("center_weight", self.center_weight) >= 1:
                 raise InputError("center_weight must be below 1, or hourglass modes would be free")
+
+    def gradient_size(self, dim: int) -> int:
+        """Return the size of the gradient on a domain of the dimension ``dim``."""
+        if dim == 3 and self.plane != "strain":
+            raise InputError(f"plane = {self.plane!r} is for a 2D domain, but this one is 3D")
+        return 3 if self.plane == "generalized" else dim
 
     @property
     def central_share(self) -> float:
@@ -58,45 +69,37 @@ class Discretization:
         return (self.center_weight or 0.99) if self.integration == "reduced" else 0.0
 
 
-def _no_mesh(item: Any) -> Any:
-    raise InputError(
-        "a DOLFINx Function or cell tags belong to their mesh: pass that mesh in place of the Grid"
-    )
-
-
 def cut(
     comm: MPI.Comm,
-    composite: Composite,
+    model: Model,
     cells: Cells,
     options: Discretization,
-    from_mesh: Callable[[Any], Any] = _no_mesh,
+    from_mesh: Callable[[Any], Any],
 ) -> Cuts:
     """Find what each cell holds.
 
     Args:
         comm: The ranks, which all call this.
-        composite: The materials and their geometry.
+        model: The materials and their geometry.
         cells: This rank's cells.
         options: The method.
         from_mesh: Turns a DOLFINx Function into corner values, and cell tags into labels.
     """
-    with collective(comm):
-        composite._warn_of_contrast()
-    cutter = _cut_regions if composite._source is None else _cut_labels
-    cuts = cutter(comm, composite, cells, options, from_mesh)
-    voids = np.flatnonzero([isinstance(material, Void) for material in composite.materials])
+    cutter = _cut_regions if model.source is None else _cut_labels
+    cuts = cutter(comm, model, cells, options, from_mesh)
+    voids = np.flatnonzero([isinstance(material, Void) for material in model.materials])
     return cuts.without_crumbs(voids, _LEAST_SOLID) if voids.size else cuts
 
 
 def _cut_labels(
     comm: MPI.Comm,
-    composite: Composite,
+    model: Model,
     cells: Cells,
     options: Discretization,
     from_mesh: Callable[[Any], Any],
 ) -> Cuts:
-    label_map = LabelMap(composite._labels)
-    source = composite._source
+    label_map = LabelMap(model.labels)
+    source = model.source
     labels = None if isinstance(source, Image) else from_mesh(source)
     with collective(comm):
         if labels is None:
@@ -109,14 +112,14 @@ def _cut_labels(
 
 def _cut_regions(
     comm: MPI.Comm,
-    composite: Composite,
+    model: Model,
     cells: Cells,
     options: Discretization,
     from_mesh: Callable[[Any], Any],
 ) -> Cuts:
     inclusions = []
-    for number, (region, phase) in enumerate(composite._inclusions, 1):
-        parts = region._parts() if isinstance(region, Shape) else [from_mesh(region)]
+    for number, (region, phase) in enumerate(model.inclusions, 1):
+        parts = parts_of(region) or [from_mesh(region)]
         for k, part in enumerate(parts, 1):
             inclusions.append((part, phase, f"shape {number}" + f" (part {k})" * (len(parts) > 1)))
     with collective(comm):

@@ -1,11 +1,14 @@
 """Materials as keys. They are told apart by identity, since two phases may have equal constants."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+
+_MOST_SHOWN = 6
 
 
 def _alike(a: Any, b: Any) -> bool:
@@ -54,7 +57,9 @@ class ByIdentity(Mapping[Any, T]):
         return len(self._items)
 
     def __repr__(self) -> str:
-        return "{" + ", ".join(f"{key!r}: {value}" for key, value in self._items.values()) + "}"
+        shown = [f"{key!r}: {value}" for key, value in islice(self._items.values(), _MOST_SHOWN)]
+        more = [f"and {len(self) - _MOST_SHOWN} more"] * (len(self) > _MOST_SHOWN)
+        return "{" + ", ".join(shown + more) + "}"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ByIdentity, (list(self), list(self.values()), True)

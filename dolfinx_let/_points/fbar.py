@@ -17,8 +17,7 @@ from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._kernels.compiled import dense, kernel
 from dolfinx_let._materials.kinematics import deformation
 from dolfinx_let._materials.protocol import FINITE_STRAIN
-from dolfinx_let._points.layout import Layout
-from dolfinx_let._points.tangents import Coupling
+from dolfinx_let._points.layout import CellOperator, Coupling, Layout
 
 
 @kernel
@@ -71,17 +70,10 @@ def _point_tangents(d: int) -> Callable[..., Any]:
     return kernel(point_tangents, d)
 
 
-class FBar:
-    """The modified deformation of some cells.
+class FBar(CellOperator):
+    """The materials see F̄ − I."""
 
-    Args:
-        layout: The components.
-        gradient: The points' gradients, ``(cells, points, m)``.
-        shares: Their shares of the cell's volume, ``(1 or cells, points)``.
-
-    Attributes:
-        gradient: F̄ − I, which the materials see.
-    """
+    couples = True
 
     def __init__(self, layout: Layout, gradient: Floats, shares: Floats) -> None:
         self._layout, self._shares, d = layout, shares[:, None], layout.dim

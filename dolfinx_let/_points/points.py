@@ -1,40 +1,35 @@
 """All quadrature points of one rank: their materials and their state."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cutting.cuts import MIXED, Cuts
-from dolfinx_let._materials.laminate import PREFIXES, substate
-from dolfinx_let._materials.protocol import (
-    CONDUCTION,
-    Material,
-    State,
-    is_linear,
-    is_symmetric,
-    put,
-    take,
-)
-from dolfinx_let._materials.virgin import shear_stiffness
-from dolfinx_let._materials.void import is_pore
-from dolfinx_let._model.composite import Composite
-from dolfinx_let._model.identity import ByIdentity
-from dolfinx_let._parallel import total
+from dolfinx_let._materials.law import Phase, is_pore
+from dolfinx_let._materials.protocol import State, put, take
+from dolfinx_let._materials.virgin import shear_stiffness, typical_tangent
+from dolfinx_let._model.composite import Model
 from dolfinx_let._points.blocks import Block, LinearBlock, NonlinearBlock
 from dolfinx_let._points.layout import Layout
+from dolfinx_let._points.mixture import Increment, Mixture, PointValues
+
+# The cells of one linear phase share a stiffness, which is faster than one for each. So such a
+# phase has its own block, unless there are more than this many phases and it has fewer than this
+# many cells.
+_FEW_PHASES, _MANY_CELLS = 8, 4096
 
 
-class History(NamedTuple):
-    """Views of the state of one material, or of one level of laminates, in one block.
+class StateView(NamedTuple):
+    """The state of one phase, or the jump vectors of one level of laminates, in one block.
 
     Attributes:
         name: What it is, the same in every block and on every rank.
-        material: The material; None for a laminate's jump vectors.
+        phase: The phase; None for jump vectors.
         points: The local points that hold it.
         rows: Their rows in the arrays.
         state: The state at the last commit.
@@ -42,7 +37,7 @@ class History(NamedTuple):
     """
 
     name: str
-    material: Material | None
+    phase: int | None
     points: Indices
     rows: Indices
     state: State
@@ -58,97 +53,124 @@ def _groups(keys: Indices) -> list[Indices]:
 
 
 class MaterialPoints:
-    """The composite at the quadrature points. Only ``fractions`` communicates.
+    """The composite at the quadrature points. Nothing here communicates.
 
     Args:
-        composite: The materials.
+        model: The materials.
+        phases: What acts for each.
+        values: Their arguments that vary in space.
         cuts: What each cell holds.
         weights: The volume of each point, ``(cells, points)``; one row if all cells are alike.
-        dim: The size of the gradient that the problem can vary.
-        fbar: Whether to use F-bar. It means nothing in conduction.
-        laws: What acts for each of the composite's materials, if not that material itself.
+        layout: The points and components.
 
     Attributes:
-        blocks: The cells, grouped by their materials.
-        linear: Whether all materials are linear, on every rank.
+        blocks: The cells, grouped by their laws.
+        linear: Whether all laws are linear, on every rank.
         symmetric: Whether all have symmetric tangents.
-        has_history: Whether any has a state.
         pore: What stands in for the voids, if there are any.
-        dt: The duration of the step being solved.
-        replay: Whether to evaluate the last committed step again, rather than a new one.
+        last: The step that local fields belong to; as a rule, the last committed one.
     """
 
     def __init__(
         self,
-        composite: Composite,
+        model: Model,
+        phases: Sequence[Phase],
+        values: PointValues,
         cuts: Cuts,
         weights: Floats,
-        dim: int,
-        fbar: bool,
-        laws: Sequence[Material] | None = None,
+        layout: Layout,
     ) -> None:
-        self.composite, self.cuts, self._weights = composite, cuts, weights
-        self._laws = laws or composite._laws
-        kinematics = self._laws[0].kinematics
-        self.layout = Layout(kinematics, weights.shape[1], dim, fbar and kinematics != CONDUCTION)
-        self.linear = all(map(is_linear, self._laws))
-        self.symmetric = all(map(is_symmetric, self._laws))
-        self.has_history = any(law.initial_state(1) for law in self._laws)
-        self.pore = next(filter(is_pore, self._laws), None)
-        self.dt = self.last_dt = 0.0
-        self.replay = False
-        self.blocks = [
-            self._block(cells, [cuts.phase[cells[0]]])
-            for cells in _groups(cuts.phase)
-            if cuts.phase[cells[0]] != MIXED
-        ]
-        for rows in _groups(np.unique(cuts.phases, axis=0, return_inverse=True)[1].ravel()):
-            phases = [phase for phase in cuts.phases[rows[0]] if phase != MIXED]
+        self.model, self.phases, self.values, self.cuts = model, phases, values, cuts
+        self._weights, self.layout, self.last = weights, layout, Increment()
+        laws = {phase.law for phase in phases}
+        self.linear = all(law.linear for law in laws)
+        self.symmetric = all(law.symmetric for law in laws)
+        self.has_history = any(law.initial_state(1) for law in laws)
+        self.pore = next((phase for phase in phases if is_pore(phase.law)), None)
+        # Phases share a key, and so their blocks, if they have the same law and do not vary.
+        first: dict[object, int] = {}
+        keys = [k if p.varying else first.setdefault(p.law, k) for k, p in enumerate(phases)]
+        self._keys = np.array([*keys, MIXED], np.int32)
+        self.blocks = [*self._whole_cells(), *self._mixed_cells()]
+
+    def _whole_cells(self) -> Iterator[Block]:
+        phase, keys = self.cuts.phase, self._keys.copy()
+        own = np.array([p.law.linear for p in self.phases])
+        if len(own) > _FEW_PHASES:
+            own &= np.bincount(phase + 1, minlength=len(keys))[1:] >= _MANY_CELLS
+        keys[:-1] = np.where(own, len(keys) + np.arange(len(own)), keys[:-1])
+        for cells in _groups(keys[phase]):
+            if phase[cells[0]] != MIXED:
+                yield self._block(cells, phase[cells[:1] if own[phase[cells[0]]] else cells, None])
+
+    def _mixed_cells(self) -> Iterator[Block]:
+        cuts, keys = self.cuts, self._keys[self.cuts.phases]
+        for rows in _groups(np.unique(keys, axis=0, return_inverse=True)[1].ravel()):
+            present = [phase for phase in cuts.phases[rows[0]] if phase != MIXED]
             # Pores come off first, so that the solids of a cell form a laminate among themselves.
-            pores = [is_pore(self._laws[phase]) for phase in phases]
-            order = np.argsort(np.logical_not(pores), kind="stable")
-            # A 3×3 gradient on a plane mesh lets the jump leave the plane.
-            normals = np.zeros((len(rows), len(order), dim))
-            normals[..., : cuts.normals.shape[2]] = cuts.normals[rows][:, order]
-            normals[:, : sum(pores), 0] = 1
-            phases, geometry = (
-                [phases[k] for k in order],
-                (cuts.fractions[rows][..., order], normals),
+            order = np.argsort([not is_pore(self.phases[k].law) for k in present], kind="stable")
+            # The last layer has no normal of its own. It matters only as a pore's.
+            own = cuts.normals[rows][:, np.minimum(order, len(order) - 2)]
+            normals = np.zeros((len(rows), len(order), 3))
+            normals[..., self.layout.columns[: own.shape[2]]] = own
+            geometry = cuts.fractions[rows][..., order], normals
+            yield self._block(
+                cuts.cells[rows].astype(np.int32), cuts.phases[rows][:, order], *geometry
             )
-            self.blocks.append(self._block(cuts.cells[rows].astype(np.int32), phases, *geometry))
 
-    def _block(self, cells: Indices, phases: list[int], *geometry: Floats) -> Block:
-        materials = [self._laws[phase] for phase in phases]
-        kind = LinearBlock if all(map(is_linear, materials)) else NonlinearBlock
+    def _block(self, cells: Indices, indices: Indices, *geometry: Floats) -> Block:
+        mixture = Mixture(self.layout, self.phases, self.values, cells, indices, *geometry)
+        kind = LinearBlock if all(law.linear for law in mixture.laws) else NonlinearBlock
         weights = self._weights if len(self._weights) == 1 else self._weights[cells]
-        return kind(self.layout, cells, weights, phases, materials, *geometry)
+        return kind(self.layout, mixture, weights)
 
-    def virgin(self, laws: Sequence[Material] | None = None) -> "MaterialPoints":
-        """Return the same points with no history, and perhaps with other ``laws``."""
-        dim, fbar = self.layout.dim, self.layout.fbar
-        return MaterialPoints(self.composite, self.cuts, self._weights, dim, fbar, laws)
+    def virgin(self, phases: Sequence[Phase] | None = None) -> "MaterialPoints":
+        """Return the same points with no history, and perhaps with other ``phases``."""
+        phases = phases or self.phases
+        layout = replace(self.layout, kinematics=phases[0].law.kinematics)
+        return MaterialPoints(self.model, phases, self.values, self.cuts, self._weights, layout)
 
     @property
     def stateful(self) -> list[NonlinearBlock]:
         """The blocks that have a state."""
         return [block for block in self.blocks if isinstance(block, NonlinearBlock)]
 
+    @cached_property
+    def typical_tangents(self) -> list[Floats]:
+        """A tangent of each phase that gives the size of its stiffness."""
+        return list(map(typical_tangent, self.phases))
+
+    @cached_property
+    def pore_modulus(self) -> float:
+        """The token shear stiffness of the pores, or zero if there are none."""
+        return 0.0 if self.pore is None else shear_stiffness(typical_tangent(self.pore))
+
     def parts(self) -> Iterator[tuple[Block, slice]]:
         """Yield all cells, in chunks of one block."""
         return ((block, part) for block in self.blocks for part in block.parts())
 
-    def stress(self, block: Block, part: slice, gradient: Floats) -> Floats:
-        """Return all components of the stress, and keep the tangent and the trial state."""
-        return block.stress(part, gradient, self.last_dt if self.replay else self.dt, self.replay)
+    def set_values(self, values: PointValues) -> None:
+        """Take new values of the arguments that vary in space."""
+        for index, named in values.items():
+            for name, rows in named.items():
+                self.values[index][name][:] = rows
+        for block in self.blocks:
+            if isinstance(block, LinearBlock) and block.mixture.varies:
+                block.prepare()
 
     def damp(self, share: float) -> None:
         """Add a share of the elastic shear stiffness of laws with a history to the tangents."""
         for block in self.stateful if share else ():
-            block.damp(share)
+            block.damp(share * self._damping_moduli)
 
-    def commit(self) -> None:
-        """Accept the state of the last evaluation."""
-        self.last_dt = self.dt
+    @cached_property
+    def _damping_moduli(self) -> Floats:
+        flows = [bool(phase.law.initial_state(1)) for phase in self.phases]
+        return np.multiply(flows, list(map(shear_stiffness, self.typical_tangents)))
+
+    def commit(self, increment: Increment) -> None:
+        """Accept the state of the last evaluation, which was for this ``increment``."""
+        self.last = increment._replace(replay=True)
         for block in self.stateful:
             block.commit()
 
@@ -157,16 +179,31 @@ class MaterialPoints:
         for block in self.stateful:
             block.revert()
 
-    def fractions(self, comm: MPI.Comm, volume: float) -> ByIdentity[float]:
-        """Return each material's share of ``volume``, summed over all ranks."""
-        result = np.zeros(len(self.composite.materials))
+    def volumes(self) -> Floats:
+        """Return the volume of each phase on this rank."""
+        result = np.zeros(len(self.phases))
         for block in self.blocks:
-            if len(block.phases) == 1 and len(self._weights) == 1:
-                result[block.phases] += len(block.cells) * self._weights.sum()
+            indices = block.mixture.indices
+            if block.mixture.is_uniform and len(self._weights) == 1:
+                result[indices[0, 0]] += len(block.cells) * self._weights.sum()
             else:
-                shares = block.weights(slice(None))[..., None] * block.fractions
-                result[block.phases] += shares.sum(axis=(0, 1))
-        return ByIdentity(self.composite.materials, (total(comm, result) / volume).tolist())
+                result += np.bincount(indices.ravel(), block.layer_volumes().ravel(), len(result))
+        return result
+
+    def cell_fractions(self, phase: int) -> Floats:
+        """Return a phase's share of each cell."""
+        result = np.zeros(len(self.cuts.phase))
+        for block in self.blocks:
+            if (own := block.mixture.indices == phase).any():
+                volumes = block.layer_volumes()
+                result[block.cells] = (own * volumes).sum(axis=1) / volumes.sum(axis=1)
+        return result
+
+    def cell_normals(self) -> Floats:
+        """Return each cell's interface normal, pointing to the matrix, or zero if it has none."""
+        result = np.zeros((len(self.cuts.phase), self.cuts.normals.shape[2]))
+        result[self.cuts.cells] = self.cuts.interface_normals()
+        return result
 
     def tangent_integral(self) -> Floats:
         """Return the integral of the last tangent over this rank, ``(m, m)``."""
@@ -177,43 +214,45 @@ class MaterialPoints:
         """Return the size of the stiffest point's last tangent on this rank."""
         return max((block.tangents.largest() for block in self.blocks), default=0.0)
 
-    def pore_modulus(self) -> float:
-        """Return the token shear stiffness of the pores, or zero if there are none."""
-        return 0.0 if self.pore is None else shear_stiffness(self.pore)
-
     def inherit(self, old: "MaterialPoints") -> None:
         """Keep the history of each material wherever it still is. Elsewhere it starts virgin."""
-        if self.layout.kinematics != old.layout.kinematics or (old.linear and not self.linear):
+        varies = any(phase.varying for phase in self.phases) and not old.values
+        if self.layout.kinematics != old.layout.kinematics or (
+            old.linear and (varies or not self.linear)
+        ):
             raise InputError(
-                "moving keeps the forms, so it cannot change the kinematics or make a linear "
-                "composite nonlinear; build a new object instead"
+                "moving keeps the forms, so it cannot change the kinematics, or make a linear "
+                "composite nonlinear or graded; build a new object instead"
             )
-        sources: dict[int, list[History]] = {}
-        for history in old.histories():
-            if history.material is not None:
-                sources.setdefault(id(history.material), []).append(history)
-        for history in self.histories():
-            for source in sources.get(id(history.material), []):
+        sources: dict[int | None, list[StateView]] = {}
+        for view in old.state_views():
+            if view.phase is not None:
+                phase = self.model.index.get(old.model.materials[view.phase], -1)
+                sources.setdefault(phase, []).append(view)
+        for view in self.state_views():
+            for source in sources.get(view.phase, []):
                 _, here, there = np.intersect1d(
-                    history.points, source.points, True, return_indices=True
+                    view.points, source.points, True, return_indices=True
                 )
-                put(history.state, history.rows[here], take(source.state, source.rows[there]))
-        for block in self.stateful:
-            block.restart(block.state)
+                for age in (view.state, view.previous):
+                    put(age, view.rows[here], take(source.state, source.rows[there]))
+        self.last = Increment(temperature=old.last.temperature)
+        self.revert()
 
-    def histories(self) -> Iterator[History]:
-        """Yield the state of each material in each block, and of each level of its laminate."""
+    def state_views(self) -> Iterator[StateView]:
+        """Yield the state of each phase in each block, and of each level of its laminate."""
         n = self.layout.points
         for block in self.stateful:
+            mixture = block.mixture
             points = (block.cells[:, None].astype(np.int64) * n + np.arange(n)).ravel()
-            ages = block.state, block.previous
-            for level, (phase, prefix) in enumerate(zip(block.phases, block.prefixes, strict=True)):
-                shares = np.broadcast_to(block.fractions[..., level], (len(block.cells), n))
-                rows, own = np.flatnonzero(shares), [substate(age, prefix) for age in ages]
-                if own[0]:
-                    yield History(
-                        f"material-{phase}", block.materials[level], points[rows], rows, *own
-                    )
-                if level < len(block.phases) - 1:
-                    jumps = ({"jump": age[PREFIXES[1] * level + "jump"]} for age in ages)
-                    yield History(f"laminate-{level}", None, points, np.arange(len(points)), *jumps)
+            for k, shares in enumerate(mixture.shares(slice(None), n).T):
+                present, phases = np.flatnonzero(shares), np.repeat(mixture.indices[:, k], n)
+                for group in _groups(phases[present]) if block.state[k] else ():
+                    rows, ages = present[group], (block.state[k], block.previous[k])
+                    phase = int(phases[rows[0]])
+                    yield StateView(f"material-{phase}", phase, points[rows], rows, *ages)
+            for level in range(len(mixture.laws) - 1):
+                jump = {"jump": block.jump[:, level]}
+                yield StateView(
+                    f"laminate-{level}", None, points, np.arange(len(points)), jump, jump
+                )

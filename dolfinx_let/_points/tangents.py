@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cache
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,35 +21,15 @@ from dolfinx_let._kernels.lanes import (
     to_batches,
 )
 from dolfinx_let._materials.protocol import SMALL_STRAIN
-from dolfinx_let._points.layout import Layout
+from dolfinx_let._points.layout import Coupling, Layout
 
 # Memory is asked for the tangents of the point this far ahead, while the present one is multiplied.
 _POINTS_AHEAD = 4
 
 
-class Coupling(NamedTuple):
-    """The part of F-bar's tangent that ties a cell's points together, with ⟨·⟩ the cell mean.
-
-        δP = left (g₀ : ⟨δH⟩) + g₀ ⟨right : δH⟩ + center : ⟨δH⟩
-
-    ``left`` and ``right`` are ``(cells, points, m)``, ``g0`` is ``(cells, m)`` and ``center`` is
-    ``(cells, m, m)``. As in ``Tangents``, one row may serve all cells or all points.
-    """
-
-    left: Floats
-    right: Floats
-    g0: Floats
-    center: Floats
-
-    def integral(self, volumes: Floats) -> Floats:
-        """Return the integral of its response to a uniform gradient, ``(m, m)``."""
-        left, right = ((volumes[:, None] @ side)[:, 0] for side in (self.left, self.right))
-        center = np.tensordot(volumes.sum(axis=1), self.center, 1)
-        return left.T @ self.g0 + self.g0.T @ right + center
-
-
-# What kernels get: the positions, the entries, and the coupling's arrays, empty without F-bar.
-Stored = tuple[Indices, Floats, Floats, Floats, Floats, Floats]
+# What kernels get: the positions, the entries, and the coupling's arrays, empty if there is none.
+PackedTangents = tuple[Indices, Floats, Floats, Floats, Floats, Floats]
+_POSITION, _ENTRIES, _LEFT, _RIGHT, _G0, _CENTER = range(6)
 
 
 def _positions(layout: Layout, symmetric: bool) -> Indices:
@@ -66,9 +46,10 @@ def _positions(layout: Layout, symmetric: bool) -> Indices:
 
 @inlined
 def _couple(
-    stored: Stored, batch: int, shares: Lanes, x: Lanes, y: Lanes, points: int, m: int
+    stored: PackedTangents, batch: int, shares: Lanes, x: Lanes, y: Lanes, points: int, m: int
 ) -> None:
-    left, right, g0, center = lanes(stored[2]), lanes(stored[3]), lanes(stored[4]), lanes(stored[5])
+    left, right = lanes(stored[_LEFT]), lanes(stored[_RIGHT])
+    g0, center = lanes(stored[_G0]), lanes(stored[_CENTER])
     mean, common = scratch(1, 9)[0], scratch(1, 9)[0]
     pressure = volume = splat(0)
     for a in range(m):
@@ -90,13 +71,13 @@ def _couple(
 
 @inlined
 def multiply_batch(
-    stored: Stored, batch: int, shares: Lanes, x: Lanes, y: Lanes, points: int, m: int
+    stored: PackedTangents, batch: int, shares: Lanes, x: Lanes, y: Lanes, points: int, m: int
 ) -> None:
     """Set the stresses ``y`` for the gradients ``x``, both ``(points, m)``.
 
     ``shares`` are the points' shares of their cell.
     """
-    position, entries = stored[0], lanes(stored[1])
+    position, entries = stored[_POSITION], lanes(stored[_ENTRIES])
     batch = min(batch, len(entries) - 1)
     for q in range(points):
         own = entries[batch, min(q, entries.shape[1] - 1)]
@@ -107,13 +88,13 @@ def multiply_batch(
             for b in range(m):
                 value += own[position[a, b]] * x[q, b]
             y[q, a] = value
-    if len(stored[2]):
+    if len(stored[_LEFT]):
         _couple(stored, batch, shares, x, y, points, m)
 
 
 @cache
 def _product(m: int) -> Callable[..., Any]:
-    def product(stored: Stored, start: int, shares: Floats, x: Floats, y: Floats) -> None:
+    def product(stored: PackedTangents, start: int, shares: Floats, x: Floats, y: Floats) -> None:
         for b in range(len(x)):
             own = lanes(shares)[min(b, len(shares) - 1)]
             multiply_batch(stored, start + b, own, lanes(x)[b], lanes(y)[b], x.shape[1], m)
@@ -154,11 +135,11 @@ class Tangents:
             prod(layout.shape) ** 2: full[sources].astype(np.uint8),
         }
         self._entries = empty_batches(cells, points, len(sources))
-        coupled = cells * layout.fbar
+        coupled = cells * layout.operator.couples
         left = empty_batches(coupled, points, m)
         right = left if symmetric else empty_batches(coupled, points, m)
         self._coupling = left, right, empty_batches(coupled, m), empty_batches(coupled, m, m)
-        self.stored: Stored = (self._position, self._entries, *self._coupling)
+        self.stored: PackedTangents = (self._position, self._entries, *self._coupling)
         self._unit_tangent = np.eye(m)
         if layout.kinematics == SMALL_STRAIN:
             self._unit_tangent += np.eye(m)[np.arange(m).reshape(layout.dim, -1).T.ravel()]
@@ -178,7 +159,8 @@ class Tangents:
             for kept, values in zip(self._coupling, coupling, strict=True):
                 kept[batches] = to_batches(values)
             integral += coupling.integral(volumes)
-            size += np.abs(coupling.center[:, 0, 0]).max()  # It has taken over the bulk modulus.
+            # The volumetric stiffness is in ``center``: K I ⊗ I at small strain.
+            size += np.abs(coupling.center[:, 0, 0]).max()
         self._integrals[part.start], self._sizes[part.start] = integral, size
 
     def stiffen(self, volumes: Floats, moduli: Floats) -> None:
@@ -209,7 +191,7 @@ class Tangents:
         return from_batches(self._entries[batches], cells)[..., self._position]
 
     def coupling(self, part: slice) -> Coupling:
-        """Return the rest of F-bar's tangent."""
+        """Return the part that ties each cell's points together."""
         batches, cells = self._batches(part)
         return Coupling(*(from_batches(values[batches], cells) for values in self._coupling))
 

@@ -8,11 +8,16 @@ from dolfinx_let._errors import AccuracyWarning, warn
 from dolfinx_let._geometry.cutting.element import Element
 from dolfinx_let._geometry.images.image import Image
 from dolfinx_let._materials.protocol import CONDUCTION
-from dolfinx_let._materials.virgin import shear_stiffness, typical_tangent
-from dolfinx_let._materials.void import is_pore
+from dolfinx_let._materials.virgin import shear_stiffness
 from dolfinx_let._model.discretization import Discretization
 from dolfinx_let._points.points import MaterialPoints
-from dolfinx_let._results.error_indicator import Indicators, Solution, indicators
+from dolfinx_let._results.error_indicator import (
+    Indicators,
+    converged_solution,
+    indicators,
+    linear_solution,
+)
+from dolfinx_let._results.fields import Sampler
 
 _TOLERATED = 0.05
 
@@ -43,45 +48,53 @@ class AccuracyCheck:
         self, comm: MPI.Comm, options: Discretization, element: Element, degree: int = 1
     ) -> None:
         self._comm, self._options, self._simplex = comm, options, element.is_simplex
-        self._done, self._most_work = degree > 1, 0.0
+        self.is_done, self._load = degree > 1, -1.0
         self._unlocked = options.fbar or options.integration == "reduced"
         self._has_center = options.integration == "reduced" and not self._simplex
-        self._steps, self._next_step = 0, 1.0
 
-    def of_options(self, points: MaterialPoints) -> None:
-        """Warn of a remedy for locking that has no effect."""
+    def of_options(self, points: MaterialPoints, axisymmetric: bool) -> None:
+        """Warn of a remedy for locking that has no effect, or that does harm."""
+        if axisymmetric and self._has_center:
+            self._warn(
+                "reduced integration is not exact for a uniform stress in axisymmetry, and is "
+                "several per cent off on distorted cells. Use fbar = true instead"
+            )
         solid = points.layout.kinematics != CONDUCTION
-        if self._simplex and self._unlocked and solid and not self._done:
+        if self._simplex and self._unlocked and solid and not self.is_done:
             option = "fbar" if self._options.fbar else "reduced integration"
             self._warn(
                 f"{option} does nothing on linear triangles and tetrahedra, which lock in plastic "
                 f"flow and near incompressibility. {_SIMPLEX_REMEDY}"
             )
 
-    def is_due(self, steps: int) -> bool:
-        """Count new load steps. Return whether there are a quarter more than at the last look."""
-        self._steps += steps
-        if self._done or self._steps < self._next_step:
+    def is_due(self, load: float) -> bool:
+        """Return whether a step's stress times strain is half as large again as at the last look.
+
+        So an unloaded body is never judged: its small stress would say nothing.
+        """
+        if self.is_done or load <= 1.5 * self._load:
             return False
-        self._next_step = 1.25 * self._steps
+        self._load = load
         return True
 
-    def of_step(self, points: MaterialPoints, solution: Solution) -> None:
-        """Judge a converged step, unless it unloads: its small stress then says nothing."""
-        found = indicators(self._comm, points, solution, self._has_center, unit_load=False)
-        self._most_work = max(self._most_work, found.work)
-        if found.work > 0.9 * self._most_work:
-            self._judge(points, found)
+    def of_step(self, points: MaterialPoints, sample: Sampler) -> None:
+        """Judge the last converged step."""
+        solution = converged_solution(points, sample)
+        self._judge(points, indicators(self._comm, points, solution, self._has_center, False))
 
-    def of_unit_load(self, points: MaterialPoints, solution: Solution) -> None:
+    def of_unit_load(self, points: MaterialPoints, sample: Sampler) -> None:
         """Judge the solution for one column of an effective tensor."""
-        if not self._done:
-            found = indicators(self._comm, points, solution, self._has_center, unit_load=True)
-            self._judge(points, found)
+        if not self.is_done:
+            solution = linear_solution(points, sample)
+            self._judge(points, indicators(self._comm, points, solution, self._has_center, True))
 
     def _judge(self, points: MaterialPoints, found: Indicators) -> None:
         *hourglass, pores = np.multiply(_WEIGHTS[self._options.integration], found[1:4])
+        if not sum(hourglass) + pores > _TOLERATED and not self._simplex:
+            return
         flows, bulk = self._flows(points), self._bulk_over_shear(points)
+        if points.layout.plane_stress:
+            flows, bulk = False, 0.0
         if self._simplex and (flows or bulk > _LOCKS) and found.strain_spread > 0.1:
             # Their stress is constant in a cell, so the indicators cannot see it.
             self._warn(
@@ -90,17 +103,26 @@ class AccuracyCheck:
             )
         elif sum(hourglass) + pores > _TOLERATED:
             locks = (flows or bulk > _MAY_LOCK) and not self._unlocked
-            self._warn(_START + self._diagnosis(points, locks, pores > sum(hourglass)))
+            self._warn(_START + self._diagnosis(points, locks, flows, pores > sum(hourglass)))
 
-    def _diagnosis(self, points: MaterialPoints, locks: bool, leaks: bool) -> str:
-        is_image = isinstance(points.composite._source, Image)
+    def _diagnosis(self, points: MaterialPoints, locks: bool, flows: bool, leaks: bool) -> str:
+        is_image = isinstance(points.model.source, Image)
         refine = "Use a smaller coarsen, or more cells" if is_image else "Use more cells"
-        moduli = [shear_stiffness(law) for law in points.composite._laws if not is_pore(law)]
+        moduli = [
+            shear_stiffness(tangent)
+            for phase, tangent in zip(points.phases, points.typical_tangents, strict=True)
+            if phase is not points.pore
+        ]
         contrast = max(moduli) > _HIGH_CONTRAST * min(moduli)
         if locks and not leaks:
             return (
                 "the cells lock, since the volume can hardly change. Set fbar = true or "
                 "integration = 'reduced'" + ", and use more cells for the stiff phase" * contrast
+            )
+        if flows and self._has_center and not self._options.fbar and not leaks:
+            return (
+                "with reduced integration alone, the points that hold the hourglass modes lock in "
+                f"plastic flow, and can carry more than the limit load. Add fbar = true. {refine}"
             )
         if leaks or (points.pore is not None and not contrast):
             return f"pores or walls are thinner than the cells can hold. {refine}"
@@ -114,7 +136,7 @@ class AccuracyCheck:
         return f"the cells are too coarse for the fields. {refine}"
 
     def _flows(self, points: MaterialPoints) -> bool:
-        states = (state for block in points.stateful for state in block.state.items())
+        states = (item for block in points.stateful for own in block.state for item in own.items())
         flows = any(name.endswith("plastic_strain") and values.any() for name, values in states)
         return self._comm.allreduce(flows, MPI.LOR)
 
@@ -123,10 +145,10 @@ class AccuracyCheck:
         if points.layout.kinematics == CONDUCTION:
             return 0.0
         return max(
-            np.einsum("iijj", typical_tangent(law)) / 9 / (shear_stiffness(law) or np.inf)
-            for law in points.composite._laws
+            np.einsum("iijj", tangent) / 9 / (shear_stiffness(tangent) or np.inf)
+            for tangent in points.typical_tangents
         )
 
     def _warn(self, message: str) -> None:
-        self._done = True
+        self.is_done = True
         warn(message, AccuracyWarning)

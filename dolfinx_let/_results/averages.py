@@ -11,7 +11,7 @@ from dolfinx_let._materials.protocol import FINITE_STRAIN
 from dolfinx_let._model.identity import ByIdentity
 from dolfinx_let._parallel import collective, total
 from dolfinx_let._points.points import MaterialPoints
-from dolfinx_let._results.fields import Sampler, field_parts
+from dolfinx_let._results.fields import Sampler, field_parts, integrals, means
 
 
 class Average(NamedTuple):
@@ -28,19 +28,34 @@ class Average(NamedTuple):
 
 def phase_averages(comm: MPI.Comm, points: MaterialPoints, sample: Sampler) -> ByIdentity[Average]:
     """Return the averages of the materials that have a volume."""
-    materials, layout = points.composite.materials, points.layout
-    sums, volumes = np.zeros((len(materials), 2, *layout.shape)), np.zeros((len(materials), 2))
+    materials, layout = points.model.materials, points.layout
+    sums, volumes = np.zeros((2, len(materials), *layout.shape)), np.zeros((2, len(materials)))
     with collective(comm):
         for block, part in points.parts():
-            for phase, fields in field_parts(points, block, part, sample):
-                if phase is not None:
+            for phases, _, fields in field_parts(points, block, part, sample):
+                if phases is not None:
                     deformed = fields.volume
                     if layout.kinematics == FINITE_STRAIN:
                         deformed = deformed * np.linalg.det(np.eye(3) + fields.gradient)
-                    sums[phase, 0] += np.tensordot(fields.volume, fields.strain, 1)
-                    sums[phase, 1] += np.tensordot(deformed, fields.stress, 1)
-                    volumes[phase] += fields.volume.sum(), deformed.sum()
-    means, sizes = total(comm, sums), total(comm, volumes)
-    present = np.flatnonzero(sizes[:, 0])
-    averages = (Average(*(means[p].T / sizes[p]).T) for p in present)
-    return ByIdentity((materials[p] for p in present), averages)
+                    for k, pair in enumerate(
+                        [(fields.volume, fields.strain), (deformed, fields.stress)]
+                    ):
+                        sums[k] += integrals(phases, *pair, len(materials))
+                        volumes[k] += integrals(phases, pair[0], 1.0, len(materials))
+    volumes[:] = total(comm, volumes)
+    strain, stress = map(means, total(comm, sums), volumes)
+    present = np.flatnonzero(volumes[0])
+    return ByIdentity(
+        (materials[p] for p in present), (Average(strain[p], stress[p]) for p in present)
+    )
+
+
+def mean_gradient(comm: MPI.Comm, points: MaterialPoints, sample: Sampler) -> Floats:
+    """Return the mean gradient over the cells, with the strain through a plate's thickness."""
+    integral, volume = np.zeros(points.layout.shape), 0.0
+    with collective(comm):
+        for block, part in points.parts():
+            *_, (_, _, mixture) = field_parts(points, block, part, sample)
+            integral += np.tensordot(mixture.volume, mixture.gradient, 1)
+            volume += float(mixture.volume.sum())
+    return total(comm, integral) / total(comm, volume)

@@ -12,13 +12,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._arrays import Floats
+from dolfinx_let._materials.law import is_pore
 from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN
-from dolfinx_let._materials.void import is_pore
+from dolfinx_let._materials.virgin import shear_stiffness
 from dolfinx_let._parallel import collective, total
 from dolfinx_let._points.blocks import Block
 from dolfinx_let._points.points import MaterialPoints
-from dolfinx_let._results.fields import Sampler, field_parts
+from dolfinx_let._results.fields import Sampler, field_parts, integrals
 
 # A block is sampled in about this many chunks. Cut cells get more, since a bridge is very local.
 _CHUNKS, _CUT_CHUNKS = 16, 64
@@ -28,7 +29,7 @@ _CHUNKS, _CUT_CHUNKS = 16, 64
 _MOST_WORK_FOR_SHEAR = 6
 
 # The active components of stress and strain in a chunk of cells, each ``(cells, points, m)``.
-Solution = Callable[[Block, slice], tuple[Floats, Floats]]
+StressAndStrain = Callable[[Block, slice], tuple[Floats, Floats]]
 
 
 class Indicators(NamedTuple):
@@ -49,7 +50,7 @@ class Indicators(NamedTuple):
     strain_spread: float
 
 
-def linear_solution(points: MaterialPoints, sample: Sampler) -> Solution:
+def linear_solution(points: MaterialPoints, sample: Sampler) -> StressAndStrain:
     """Return the fields that the last tangent gives."""
 
     def solution(block: Block, part: slice) -> tuple[Floats, Floats]:
@@ -62,15 +63,15 @@ def linear_solution(points: MaterialPoints, sample: Sampler) -> Solution:
     return solution
 
 
-def converged_solution(points: MaterialPoints, sample: Sampler) -> Solution:
+def converged_solution(points: MaterialPoints, sample: Sampler) -> StressAndStrain:
     """Return the fields of the last converged step."""
 
     def solution(block: Block, part: slice) -> tuple[Floats, Floats]:
         layout, shape = points.layout, (part.stop - part.start, points.layout.points, -1)
         if points.linear:
-            stress = layout.restrict(points.stress(block, part, sample(block.cells[part])[0]))
+            stress = layout.restrict(block.stress(part, sample(block.cells[part])[0], points.last))
             return stress, linear_solution(points, sample)(block, part)[1]
-        fields = dict(field_parts(points, block, part, sample))[None]
+        *_, (_, _, fields) = field_parts(points, block, part, sample)
         stress, strain = (v.reshape(shape) for v in (fields.stress, fields.strain))
         return layout.restrict(stress), layout.restrict(strain)
 
@@ -79,7 +80,7 @@ def converged_solution(points: MaterialPoints, sample: Sampler) -> Solution:
 
 def _sampled(block: Block) -> Iterator[tuple[slice, float]]:
     """Yield chunks that are spread over the block, and how many cells each cell stands for."""
-    parts, most = list(block.parts()), _CUT_CHUNKS if len(block.phases) > 1 else _CHUNKS
+    parts, most = list(block.parts()), _CUT_CHUNKS if len(block.mixture.laws) > 1 else _CHUNKS
     if len(parts) > most:
         # Multiples of the golden ratio are even, and never in step with the rows of a grid.
         chosen = np.unique((np.arange(most) * (5**0.5 - 1) / 2 % 1 * len(parts)).astype(int))
@@ -99,7 +100,11 @@ def _shear_work(stress: Floats, strain: Floats, dim: int) -> Floats:
 
 
 def indicators(
-    comm: MPI.Comm, points: MaterialPoints, solution: Solution, has_center: bool, unit_load: bool
+    comm: MPI.Comm,
+    points: MaterialPoints,
+    solution: StressAndStrain,
+    has_center: bool,
+    unit_load: bool,
 ) -> Indicators:
     """Sample a solution.
 
@@ -114,10 +119,10 @@ def indicators(
     gauss, power = (slice(-1), 1) if has_center else (slice(None), 2)
     solid, dim = points.layout.kinematics != CONDUCTION, points.layout.dim
     sums = np.zeros(8)
-    moments = np.zeros((len(points.composite.materials), 2 + len(points.layout.active)))
+    moments = np.zeros((len(points.phases), 2 + len(points.layout.active)))
     with collective(comm):
         for block in points.blocks:
-            porous, cut = is_pore(block.materials[0]), len(block.phases) > 1
+            porous, cut = is_pore(block.mixture.laws[0]), len(block.mixture.laws) > 1
             for part, scale in _sampled(block):
                 stress, strain = solution(block, part)
                 weights = scale * block.weights(part)
@@ -130,13 +135,19 @@ def indicators(
                     sums[4] += volumes @ np.einsum("cqa,cqa->c", ds, de) / ds.shape[1]
                     sums[5:7] += [volumes @ _squares(d).mean(1) ** (power / 2) for d in (ds, de)]
                 if cut and porous:
-                    sums[7] += work @ _traction_share(points, block.cells[part], weights, stress)
+                    sums[7] += work @ _traction_share(
+                        block.mixture.normals[part, 0], weights, stress, dim
+                    )
                 elif not cut and not porous:
-                    first = np.tensordot(weights, strain)
-                    moments[block.phases[0]] += volumes.sum(), squares, *first
+                    mean = strain.mean(axis=1)
+                    values = np.column_stack([np.ones(len(mean)), _squares(mean), mean])
+                    moments += integrals(
+                        block.mixture.indices[part, 0], volumes, values, len(moments)
+                    )
     volume, squares, work, shear, hourglass, ds_norm, de_norm, traction = total(comm, sums)
-    # Where nothing but the pores carries the load, the solid's stress is round-off.
-    if work <= 1e3 * points.pore_modulus() * squares:
+    # The stress is round-off where nothing but the pores carries the load, or in free expansion.
+    softest = min(map(shear_stiffness, points.typical_tangents))
+    if work <= max(1e3 * points.pore_modulus, 1e-7 * softest) * squares:
         return Indicators(0.0, 0.0, 0.0, 0.0, 0.0)
     if unit_load and solid:
         work = min(work, _MOST_WORK_FOR_SHEAR * shear) or work
@@ -152,15 +163,8 @@ def _largest_spread(moments: Floats) -> float:
     return float(np.sqrt((1 - uniform).max(initial=0)))
 
 
-def _traction_share(
-    points: MaterialPoints, cells: Indices, weights: Floats, stress: Floats
-) -> Floats:
+def _traction_share(normal: Floats, weights: Floats, stress: Floats, dim: int) -> Floats:
     """Return |σN|² / |σ|² for the mean stress of cells that a pore cuts."""
-    cuts, mean = points.cuts, np.einsum("cq,cqa->ca", weights, stress)
-    rows = np.searchsorted(cuts.cells, cells)
-    # A cell's last phase has no normal of its own, and shares that of the one before it.
-    is_void = np.array([is_pore(law) for law in points.composite._laws] + [False])
-    last = (cuts.phases[rows] >= 0).sum(axis=1) - 1
-    normal = cuts.normals[rows, np.minimum(is_void[cuts.phases[rows]].argmax(axis=1), last - 1)]
-    tensor = mean.reshape(len(mean), -1, points.layout.dim)[..., : normal.shape[1]]
-    return _squares(np.einsum("cij,cj->ci", tensor, normal)) / (_squares(mean) + 1e-300)
+    mean = np.einsum("cq,cqa->ca", weights, stress)
+    traction = np.einsum("cij,cj->ci", mean.reshape(len(mean), -1, dim), normal[:, :dim])
+    return _squares(traction) / (_squares(mean) + 1e-300)

@@ -1,7 +1,7 @@
 """Local fields at the quadrature points, for the mixture or for one phase."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
 
@@ -9,20 +9,29 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._arrays import Floats, Indices, choice
 from dolfinx_let._errors import InputError
-from dolfinx_let._materials.protocol import (
-    CONDUCTION,
-    Material,
-    cauchy_of,
-    stored_energy,
-    strain_of,
-    take,
-)
-from dolfinx_let._materials.virgin import virgin_state
+from dolfinx_let._materials.protocol import CONDUCTION, Material, cauchy_of, strain_of, take
+from dolfinx_let._materials.tensors import von_mises
 from dolfinx_let._parallel import collective
 from dolfinx_let._points.blocks import Block
 from dolfinx_let._points.points import MaterialPoints
+
+_ARRAYS = ("x", "cell", "volume", "gradient", "stress", "energy")
+_FIELDS = ("stress", "strain", "von_mises", "energy", "gradient", "flux")
+
+
+def integrals(group: Indices, volumes: Floats, values: Any, count: int) -> Floats:
+    """Return Σ volume × value over the points of each group, ``(count, *shape of a value)``."""
+    values = np.broadcast_to(values, (len(group), *np.shape(values)[1:]))
+    columns = values.reshape(len(group), prod(values.shape[1:])).T
+    sums = [np.bincount(group, volumes * column, count) for column in columns]
+    return np.transpose(sums).reshape(count, *values.shape[1:])
+
+
+def means(sums: Floats, volumes: Floats) -> Floats:
+    """Divide integrals by their volumes. A group with no volume gets NaN."""
+    return (sums.T / np.where(volumes > 0, volumes, np.nan)).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +75,7 @@ class Fields:
         """The von Mises stress, ``(n,)``."""
         if self._kinematics == CONDUCTION:
             raise InputError("conduction has no von Mises stress; ask for the flux")
-        mean = np.einsum("nii->n", self.stress) / 3
-        deviator = self.stress - mean[:, None, None] * np.eye(3)
-        return np.sqrt(1.5 * np.einsum("nij,nij->n", deviator, deviator))
+        return von_mises(self.stress)
 
     def per_cell(self, values: Floats) -> Floats:
         """Return the mean of ``values`` in each cell, and NaN in cells that have no point here.
@@ -78,21 +85,20 @@ class Fields:
         values = np.asarray(values)
         if len(values) != len(self.cell):
             raise InputError(f"expected one value for each of {len(self.cell)} points")
-        columns = values.reshape(len(values), prod(values.shape[1:])).T
-        cells = prod(self._shape)
-        volumes = np.bincount(self.cell, self.volume, cells)
-        sums = np.array([np.bincount(self.cell, self.volume * v, cells) for v in columns])
-        means = sums / np.where(volumes > 0, volumes, np.nan)
-        return means.T.reshape(*self._shape, *values.shape[1:])
+        sums = (integrals(self.cell, self.volume, v, prod(self._shape)) for v in (values, 1.0))
+        return means(*sums).reshape(*self._shape, *values.shape[1:])
+
+    def __repr__(self) -> str:
+        state = f", with the state {', '.join(self.state)}" * bool(self.state)
+        return f"<Fields at {len(self.cell)} points{state}>"
 
 
 def _join(parts: list[Fields]) -> Fields:
-    names = [f.name for f in fields(Fields) if f.name != "state" and f.repr]
-    arrays: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in names
+    arrays: Any = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS
     }
     state = {name: np.concatenate([part.state[name] for part in parts]) for name in parts[0].state}
-    return Fields(**arrays, state=state, _kinematics=parts[0]._kinematics)
+    return replace(parts[0], **arrays, state=state)
 
 
 # For some cells: the gradients (cells, points, m), the positions, and the cells' public indices.
@@ -101,52 +107,82 @@ Sampler = Callable[[Indices], tuple[Floats, Floats, Indices]]
 
 def field_parts(
     points: MaterialPoints, block: Block, part: slice, sample: Sampler
-) -> Iterator[tuple[int | None, Fields]]:
-    """Yield the fields of each phase in a chunk of cells, and then under None the mixture's."""
-    layout, cells = points.layout, block.cells[part]
-    kinematics = layout.kinematics
-    gradient, x, indices = sample(cells)
-    x, indices = x.reshape(-1, x.shape[2]), np.repeat(indices, layout.points)
-    volume = block.weights(part).ravel()
+) -> Iterator[tuple[Indices | None, Indices, Fields]]:
+    """Yield the fields of each layer in a chunk of cells, and last those of the mixture.
+
+    Each comes with its points' phases, or None for the mixture, and their cells' rows in the chunk.
+    """
+    layout, kinematics = points.layout, points.layout.kinematics
+    gradient, x, indices = sample(block.cells[part])
+    rows = np.repeat(np.arange(len(indices)), layout.points)
+    x, indices, volume = x.reshape(-1, x.shape[2]), indices[rows], block.weights(part).ravel()
     H = layout.expand(block.material_gradient(part, gradient))
-    stress, energy = np.zeros(H.shape), np.zeros(len(H))
-    for level, (own, response) in enumerate(block.each_phase(part, H, points.last_dt)):
-        share = np.broadcast_to(block.fractions[part, :, level], gradient.shape[:2]).ravel()
-        here = slice(None) if share.all() else np.flatnonzero(share)
-        own, P, state = own[here], response.stress[here], take(response.state, here)
-        W = stored_energy(block.materials[level], own, state)
-        stress[here] += (share[here] * P.T).T
-        energy[here] += share[here] * W
-        sigma, share = cauchy_of(P, own, kinematics), (share * volume)[here]
-        yield (
-            block.phases[level],
-            Fields(x[here], indices[here], share, own, sigma, W, state, kinematics),
-        )
-    yield (
-        None,
-        Fields(x, indices, volume, H, cauchy_of(stress, H, kinematics), energy, {}, kinematics),
-    )
+    mean, stress, energy = np.zeros(H.shape), np.zeros(H.shape), np.zeros(len(H))
+    for own in block.each_layer(part, H, points.last):
+        here = own.points
+        for total, values in (stress, own.stress), (energy, own.energy), (mean, own.gradient):
+            total[here] += (own.share * values.T).T
+        sigma = cauchy_of(own.stress, own.gradient, kinematics)
+        arrays = x[here], indices[here], own.share * volume[here], own.gradient, sigma, own.energy
+        yield own.phase, rows[here], Fields(*arrays, dict(own.state), kinematics)
+    H = mean if layout.plane_stress else H
+    sigma = cauchy_of(stress, H, kinematics)
+    yield None, rows, Fields(x, indices, volume, H, sigma, energy, {}, kinematics)
+
+
+def _no_fields(points: MaterialPoints, phase: int | None) -> Fields:
+    none, tensors = np.zeros(0), np.zeros((0, *points.layout.shape))
+    state = {} if phase is None else take(points.phases[phase].law.initial_state(1), slice(0))
+    arrays = np.zeros((0, points.cuts.normals.shape[2])), np.zeros(0, int), none, tensors, tensors
+    return Fields(*arrays, none, state, points.layout.kinematics)
+
+
+def cell_means(
+    points: MaterialPoints, sample: Sampler, name: str, material: Material | None
+) -> Floats:
+    """Return the mean of a field or a state variable in each cell, of one material or of all."""
+    phase = None if material is None else points.model.phase(material)
+    holders = range(len(points.phases)) if phase is None else [phase]
+    states = {key: v for k in holders for key, v in _no_fields(points, k).state.items()}
+    is_field = choice("field", name, [*_FIELDS, *states]) in _FIELDS
+    shape = (getattr(_no_fields(points, phase), name) if is_field else states[name]).shape[1:]
+    sums, volumes = np.zeros((len(points.cuts.phase), *shape)), np.zeros(len(points.cuts.phase))
+    for block, part in points.parts():
+        cells = block.cells[part]
+        for phases, rows, fields in field_parts(points, block, part, sample):
+            chosen = phases is None if phase is None else phases == phase
+            volumes[cells] += integrals(rows, fields.volume * chosen, 1.0, len(cells))
+            if is_field:
+                sums[cells] += integrals(
+                    rows, fields.volume * chosen, getattr(fields, name), len(cells)
+                )
+            elif name in fields.state:
+                own = fields.volume * (True if phase is None else chosen)
+                sums[cells] += integrals(rows, own, fields.state[name], len(cells))
+    return means(sums, volumes)
 
 
 def local_fields(
     comm: MPI.Intracomm,
     points: MaterialPoints,
     sample: Sampler,
-    dim: int,
     material: Material | None,
     gather: bool,
     grid_cells: tuple[int, ...] | None = None,
 ) -> Fields:
     """Return the fields of ``material``, or of the mixture; with ``gather`` those of all ranks."""
-    phase = None if material is None else points.composite._phase(material)
-    none, tensors = np.zeros(0), np.zeros((0, *points.layout.shape))
-    state = {} if phase is None else take(virgin_state(points.composite._laws[phase], 1), slice(0))
-    arrays = np.zeros((0, dim)), np.zeros(0, int), none, tensors, tensors, none
-    parts = [Fields(*arrays, state, points.layout.kinematics)]
+    phase = None if material is None else points.model.phase(material)
+    parts = [_no_fields(points, phase)]
     with collective(comm):
         for block, part in points.parts():
-            if phase is None or phase in block.phases:
-                parts.append(dict(field_parts(points, block, part, sample))[phase])
+            if phase is not None and phase not in block.mixture.indices[part]:
+                continue
+            for phases, _, fields in field_parts(points, block, part, sample):
+                if phases is None and phase is None:
+                    parts.append(fields)
+                elif phases is not None and (own := phases == phase).any():
+                    chosen: Any = {name: getattr(fields, name)[own] for name in _ARRAYS}
+                    parts.append(replace(fields, **chosen, state=take(fields.state, own)))
     result, cells = _join(parts), len(points.cuts.phase)
     if gather:
         if grid_cells is None:

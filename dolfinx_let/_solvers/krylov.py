@@ -60,11 +60,14 @@ def _progress_log(rtol: float) -> Monitor:
 class Krylov:
     """Conjugate gradients; then MINRES if the tangent is indefinite, or GMRES if unsymmetric.
 
+    The matrix of a ``saddle`` point goes to GMRES at once.
     With any ``ksp_`` option, PETSc does the conjugate gradients too.
     """
 
-    def __init__(self, comm: MPI.Comm, size: int, options: SolverOptions) -> None:
-        self._comm, self._size = comm, size
+    def __init__(
+        self, comm: MPI.Comm, size: int, options: SolverOptions, saddle: bool = False
+    ) -> None:
+        self._comm, self._size, self._saddle = comm, size, saddle
         own = options.for_petsc(krylov=True)
         self._first: Method = partial(conjugate_gradients, comm)
         if own or has_outside_options("ksp_"):
@@ -93,6 +96,8 @@ class Krylov:
             return outcome
 
         self.indefinite = False
+        if self._may_switch and self._saddle:
+            return run(self._gmres).x, None
         if self._may_switch and not system.symmetric:
             # Random weights keep the zeros of the residual, which may stand for no unknown.
             other = residual * np.random.default_rng(self._comm.rank).normal(size=len(residual))

@@ -60,11 +60,12 @@ def line_search(
     step: Floats,
     start: Residual,
     descends: bool,
+    rescue: Callable[[Floats, Residual], tuple[Floats, Residual] | None] | None = None,
 ) -> tuple[Floats, Residual, float]:
     """Return the next iterate, at which ``evaluate`` was called last, its residual and its length.
 
     A step that leads to a saddle of the energy, and so not ``descends``, is judged by the residual
-    alone.
+    alone. If the full step is rejected, ``rescue`` may go on from it to a better iterate.
     """
 
     def dot(a: Floats, b: Floats) -> float:
@@ -85,6 +86,8 @@ def line_search(
             lower = first_slope < 0 and acceptable(first_slope, slope)
             if smaller or (lower and (trials >= _ENOUGH_TRIALS or not bracket.is_short(slope))):
                 return trial, residual, length
+            if rescue is not None and not trials and (better := rescue(trial, residual)):
+                return *better, length
         length = bracket.next_length(length, slope)
         if bracket.exhausted:
             break

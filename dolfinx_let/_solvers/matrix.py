@@ -37,13 +37,13 @@ def is_small(unknowns: int, dim: int) -> bool:
 def rigid_modes(x: Floats, components: int) -> Floats:
     """Return the translations and then the rotations of the nodes ``x``, ``(modes, entries)``.
 
-    A field that is no displacement has only the constants.
+    A field that is no displacement has only the constants, and so has its third component in 2D.
     """
     nodes, dim = x.shape
     modes = [np.tile(unit, (nodes, 1)) for unit in np.eye(components)]
-    if components == dim:
+    if components >= dim:
         for i, j in zip(*np.triu_indices(dim, 1), strict=True):
-            modes.append(np.zeros((nodes, dim)))
+            modes.append(np.zeros((nodes, components)))
             modes[-1][:, [i, j]] = x[:, [j, i]] * [-1, 1]
     return np.array(modes).reshape(len(modes), nodes * components)
 
@@ -74,6 +74,7 @@ class MatrixSolver:
         fixed: This rank's prescribed entries.
         dim: The space dimension.
         options: The user's options.
+        saddle: Whether it may be the matrix of a saddle point, on which multigrid fails.
 
     Attributes:
         free_modes: The rigid motions that are free, orthonormal.
@@ -81,7 +82,13 @@ class MatrixSolver:
     """
 
     def __init__(
-        self, matrix: Any, modes: Floats, fixed: Indices, dim: int, options: SolverOptions
+        self,
+        matrix: Any,
+        modes: Floats,
+        fixed: Indices,
+        dim: int,
+        options: SolverOptions,
+        saddle: bool = False,
     ) -> None:
         self._matrix, self._fixed = matrix, fixed
         self._comm: MPI.Comm = matrix.comm.tompi4py()
@@ -95,7 +102,7 @@ class MatrixSolver:
         self.floating = False
 
         self._own = options.for_petsc(krylov=False)
-        kind = self._own.get("pc_type", "lu" if is_small(matrix.size[0], dim) else "gamg")
+        kind = self._own.get("pc_type", "lu" if saddle or is_small(matrix.size[0], dim) else "gamg")
         preset: dict[str, Any] = _MULTIGRID if kind == "gamg" else {}
         if kind in ("lu", "cholesky"):
             preset = _direct_options(self._comm.size)

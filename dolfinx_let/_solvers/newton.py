@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 from mpi4py import MPI
@@ -10,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._errors import warn
+from dolfinx_let._errors import ConvergenceError, warn
 from dolfinx_let._parallel import single_thread
 from dolfinx_let._solvers.krylov import Krylov, LinearSystem
 from dolfinx_let._solvers.line_search import line_search
@@ -117,11 +118,33 @@ class _Damping:
 
 
 class Newton:
-    """An inexact Newton method with a line search, for systems of ``size`` entries on this rank."""
+    """An inexact Newton method with a line search.
 
-    def __init__(self, comm: MPI.Comm, size: int, options: SolverOptions) -> None:
-        self._comm, self._options = comm, options
-        self._krylov = Krylov(comm, size, options)
+    Args:
+        comm: The ranks.
+        size: The entries on this rank.
+        options: The user's options.
+        saddle: Whether the solution may be a saddle point and no minimum, as in a mixed space.
+        may_rotate: Whether the body may be slender. A full step then stretches what should turn,
+            and raises energy and residual on its way to the solution. So an elastic body tries
+            a second full step before it shortens the first.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        size: int,
+        options: SolverOptions,
+        saddle: bool = False,
+        may_rotate: bool = False,
+    ) -> None:
+        self._comm, self._options, self._saddle, self._may_rotate = (
+            comm,
+            options,
+            saddle,
+            may_rotate,
+        )
+        self._krylov = Krylov(comm, size, options, saddle)
 
     def solve(
         self,
@@ -166,6 +189,7 @@ class Newton:
 
     def _iterate(self, system: System, x: Floats, residual: Residual, rule: StoppingRule) -> Floats:
         krylov, escape, damping = self._krylov, _SaddleEscape(self._comm), _Damping()
+        shortened = False
         while True:
             converged = rule.is_met(residual, norm := self._norm(residual.values))
             iteration = len(rule.norms) - 1
@@ -183,9 +207,15 @@ class Newton:
                 continue
             if downhill is not None:
                 step = escape.step(x, step, downhill, residual.values)
-            x, residual, length = line_search(
-                self._comm, system.residual, x, step, residual, descends=not krylov.indefinite
+            descends = not (krylov.indefinite or self._saddle)
+            hopeful = (
+                self._may_rotate and not system.has_history and downhill is None and not shortened
             )
+            rescue = partial(self._second_step, system, rule) if hopeful and descends else None
+            x, residual, length = line_search(
+                self._comm, system.residual, x, step, residual, descends, rescue
+            )
+            shortened |= length < 1
             if downhill is not None:
                 escape.adapt(length)
                 rule.allow_more(3)
@@ -193,6 +223,21 @@ class Newton:
                 damping.adapt(length, improved=self._norm(residual.values) < norm)
                 if share and norm < _NEARLY_CONVERGED * rule.first:
                     rule.allow_more(1)
+
+    def _second_step(
+        self, system: System, rule: StoppingRule, x: Floats, residual: Residual
+    ) -> tuple[Floats, Residual] | None:
+        """Return the next iterate from ``x``, if its residual is below the last accepted one."""
+        try:
+            system.linearize()
+            step, downhill = self._krylov.solve(system, residual.values, _PREDICTOR_RTOL, True)
+            after = system.residual(x + step)
+        except ConvergenceError:
+            return None
+        if downhill is not None or not self._norm(after.values) < rule.norms[-1]:
+            return None
+        rule.add_intermediate(self._norm(residual.values))
+        return x + step, after
 
     def _norm(self, a: Floats) -> float:
         return float(np.sqrt(self._comm.allreduce(float(a @ a))))

@@ -1,8 +1,11 @@
 """Load steps that cut themselves back."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
+import numpy as np
+
+from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._solvers.newton import Convergence
 
@@ -10,6 +13,28 @@ log = logging.getLogger("dolfinx_let")
 
 # A step is halved at most this many times.
 MAX_CUTS = 8
+
+_LONGEST_EXTRAPOLATION, _SMALL_SHARE = 2.5, 1e-4
+
+
+def continuation(kinds: Iterable[Sequence[float]]) -> float:
+    """Return a step's length over the last one's if the load goes on the same way, and else 0.
+
+    Each kind of load, such as strain or stress, has its own unit. So each gives a·a, a·b and b·b
+    for its last change a and its coming one b.
+    """
+    ratios = []
+    for aa, ab, bb in kinds:
+        if bb:
+            if ab <= 0.95 * np.sqrt(aa * bb):
+                return 0.0
+            ratios.append(ab / aa)
+    return float(min(ratios)) if ratios and max(ratios) <= _LONGEST_EXTRAPOLATION else 0.0
+
+
+def linearized_change(residual_at: Callable[[float], Floats]) -> Floats:
+    """Return the change in a residual from the share 0 of a load to 1, to first order."""
+    return (residual_at(_SMALL_SHARE) - residual_at(0.0)) / _SMALL_SHARE
 
 
 def advance(

@@ -88,6 +88,10 @@ class StoppingRule:
         self._magnitudes.append(self._start_magnitude)
         self._firsts = 2
 
+    def add_intermediate(self, norm: float) -> None:
+        """Record an iterate that was passed on the way to the next, and is not judged."""
+        self.norms.append(norm)
+
     def is_met(self, residual: Residual, norm: float) -> bool:
         """Record an iterate, and return whether it is the solution. Raise if it has run away."""
         self.norms.append(norm)

@@ -7,8 +7,8 @@ from support import GLASS, RESIN, Cubic, assert_close, glass_in_resin, unit_mesh
 
 import dolfinx_let as let
 from dolfinx_let._fem import backend
-from dolfinx_let._fem.matrix_free import MatrixFreeSystem
-from dolfinx_let._fem.system import FormSystem
+from dolfinx_let._fem.assembled import AssembledTangent
+from dolfinx_let._fem.matrix_free import MatrixFreeTangent
 
 METAL = let.J2(E=1, nu=0.3, yield_stress=1e-3, hardening=0.1)
 RUBBERS = let.NeoHookean(E=1, nu=0.45), let.NeoHookean(E=5, nu=0.3)
@@ -21,10 +21,12 @@ def both_ways(monkeypatch):
     """Build a cell with and without a matrix, whatever its size."""
 
     def cells(*arguments, **options):
-        for kind in (FormSystem, MatrixFreeSystem):
-            monkeypatch.setattr(backend, "is_small", lambda *_, small=kind is FormSystem: small)
+        for kind in (AssembledTangent, MatrixFreeTangent):
+            monkeypatch.setattr(
+                backend, "is_small", lambda *_, small=kind is AssembledTangent: small
+            )
             cell = let.UnitCell(*arguments, rtol=1e-10, **options)
-            assert isinstance(cell._backend._system, kind)
+            assert isinstance(cell._core.backend._tangent, kind)
             yield cell
 
     return cells

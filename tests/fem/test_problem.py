@@ -209,7 +209,8 @@ def test_ranks_without_cells_take_part():
     C = 1 / (0.3 / (10 * 0.7 / 1.3 / 0.4) + 0.7 / (0.8 / 1.2 / 0.6))
     np.testing.assert_allclose(body.fields(GLASS, gather=True).stress[:, 0, 0], [0.01 * C] * 4)
     cell = let.UnitCell(
-        mesh.create_unit_square(COMM, 1, 1, mesh.CellType.quadrilateral), body._points.composite
+        mesh.create_unit_square(COMM, 1, 1, mesh.CellType.quadrilateral),
+        glass_in_resin(lambda x: x[0] - 0.3),
     )
     assert cell.stiffness().voigt[0, 0] == pytest.approx(C)
 

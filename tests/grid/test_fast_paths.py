@@ -7,7 +7,7 @@ import pytest
 from support import COMM, GLASS, RESIN, assert_close, cell_of, random_stiffness
 
 import dolfinx_let as let
-from dolfinx_let._grid import backend
+from dolfinx_let._grid import equations
 from dolfinx_let._solvers import ksp
 
 BALL = let.Sphere((0.5, 0.5, 0.5), 0.4)
@@ -16,7 +16,8 @@ LOAD = {"xx": 0.01, "xy": 0.004}
 
 def solved(cell):
     """Return the mean stress, and the iterations that it took."""
-    return cell.load(strain=LOAD)[0].stress, cell._path._newton._krylov.iterations
+    [step] = cell.load(strain=LOAD)
+    return step.stress, step.linear_iterations
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "displacement", "traction"])
@@ -45,11 +46,11 @@ def test_anisotropic_voxels_in_runs_of_any_length_match_the_general_back_end(cel
 def test_single_precision_costs_no_accuracy_and_few_iterations(inclusion, boundary, monkeypatch):
     found = []
     for least, precision in ((1, np.float32), (np.inf, np.float64)):
-        monkeypatch.setattr(backend, "_SINGLE_FROM", least)
+        monkeypatch.setattr(equations, "_SINGLE_FROM", least)
         composite = let.Composite(RESIN, [(BALL, inclusion)])
         cell = let.UnitCell(let.Grid((1, 1, 1), 12), composite, boundary=boundary, rtol=1e-9)
         found.append(solved(cell))
-        assert cell._backend._preconditioner._inverse.dtype == precision
+        assert cell._core.stepper.equations._preconditioner._inverse.dtype == precision
     (single, more), (double, fewer) = found
     assert_close(single, double, 1e-9)
     assert more <= 1.1 * fewer
@@ -69,7 +70,7 @@ def test_delicate_problems_take_no_more_iterations_on_a_large_grid(
 ):
     found, composite = [], let.Composite(matrix, [(let.Sphere((0.5, 0.5), 0.3), inclusion)])
     for least in (1, np.inf):
-        monkeypatch.setattr(backend, "_SINGLE_FROM", least)
+        monkeypatch.setattr(equations, "_SINGLE_FROM", least)
         found.append(solved(let.UnitCell(let.Grid((1, 1), 32), composite, **options))[1])
     assert found[0] == found[1]
 

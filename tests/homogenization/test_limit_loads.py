@@ -8,7 +8,7 @@ from cases import run
 from support import COMM, RESIN, assert_close, both_backends
 
 import dolfinx_let as let
-from dolfinx_let._grid import backend as grid_backend
+from dolfinx_let._grid import equations
 from dolfinx_let._solvers import krylov
 
 STEEL = let.J2(E=200e3, nu=0.3, yield_stress=300)
@@ -99,9 +99,9 @@ def test_a_factorised_plane_grid_gives_the_same_stress_in_few_iterations(
         cell = steel_with(CERAMIC, 2, cells, 0.3, boundary=boundary)
         return cell.load(strain={"xx": 0.004, "yy": -0.003}, steps=2)[-1].stress
 
-    monkeypatch.setattr(grid_backend, "_SLOW_ITERATIONS", np.inf)
+    monkeypatch.setattr(equations, "_SLOW_ITERATIONS", np.inf)
     expected = stress()
-    monkeypatch.setattr(grid_backend, "_SLOW_ITERATIONS", 0)
+    monkeypatch.setattr(equations, "_SLOW_ITERATIONS", 0)
     with caplog.at_level(logging.DEBUG, "dolfinx_let"):
         assert_close(stress(), expected, 1e-6)
     counts = [r.args[0] for r in caplog.records if r.msg.startswith("Linear solver")]

@@ -97,8 +97,7 @@ def test_one_large_step_arrives_where_many_do(backend):
 )
 def test_newton_converges_quadratically_and_the_tangent_is_consistent(backend, make, options):
     cell = make(RUBBER, let.NeoHookean(E=5, nu=0.3), backend=backend, rtol=1e-13, **options)
-    control = cell._path.now.control.naming({"F": {"xx": 1.2, "xy": 0.2}})
-    residuals = np.array(cell._path.step(control, 1.0).residuals)
+    residuals = np.array(cell.load(F={"xx": 1.2, "xy": 0.2})[0].residuals)
     relative = residuals / residuals[0]
     assert len(relative) <= 7
     assert (relative[3:] < np.maximum(20 * relative[2:-1] ** 2, 1e-12)).all()

@@ -161,11 +161,7 @@ def test_the_iterations_do_not_grow_with_the_grid(boundary):
     counts = []
     for n in (32, 128):
         cell = cell_of((n, n), let.Sphere((0.5, 0.5), 0.3), boundary=boundary)
-        counts.append(
-            cell._path.step(
-                cell._path.now.control.naming({"strain": {"xx": 1}}), 1
-            ).linear_iterations
-        )
+        counts.append(cell.load(strain={"xx": 1})[0].linear_iterations)
     assert counts[1] < 1.2 * counts[0]
 
 

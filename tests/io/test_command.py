@@ -210,9 +210,9 @@ def test_a_crash_on_one_rank_ends_all_and_is_printed_once(folder):
 import sys
 from mpi4py import MPI
 from dolfinx_let._cli import main
-from dolfinx_let._grid import backend
+from dolfinx_let._grid import forces
 if MPI.COMM_WORLD.rank == 1:
-    backend.CellForces.of_tangent = lambda *_: 1 / 0
+    forces.CellForces.of_tangent = lambda *_: 1 / 0
 sys.exit(main())
 """
     process = python(

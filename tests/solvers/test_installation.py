@@ -30,7 +30,7 @@ def test_a_petsc_without_mumps_factorises_by_itself(monkeypatch, options):
     monkeypatch.setattr(matrix, "_has_package", lambda name: False)
     cell = cell_of((8, 8), DISC, backend="ufl", petsc_options=options)
     assert_close(cell.stiffness().voigt, cell_of((8, 8), DISC).stiffness().voigt, 1e-7)
-    assert "mumps" not in cell._backend._system.solver._options.values()
+    assert "mumps" not in cell._core.backend._tangent.solver._options.values()
 
 
 @pytest.mark.serial

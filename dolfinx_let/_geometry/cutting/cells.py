@@ -80,6 +80,16 @@ class GridCells:
         position = (nodes + self.ranges[axis].start) / self.grid.cells[axis]
         return self.grid.origin[axis] + self.grid.size[axis] * position
 
+    def grid_indices(self, cells: Indices) -> Indices:
+        """Return the places of some cells in the whole grid, ``(cells, dim)``."""
+        starts = np.array([r.start for r in self.ranges], dtype=np.intp)
+        return np.transpose(np.unravel_index(cells, self.shape)) + starts
+
+    def positions(self, cells: Indices) -> Floats:
+        """Return the coordinates of some cells' quadrature points, ``(cells, points, dim)``."""
+        index = self.grid_indices(cells)[:, None]
+        return self.grid.origin + (index + self.element.points) * self.grid.spacing
+
     def _meeting(self, axis: int, bounds: Bounds | None) -> Indices:
         indices = np.arange(self.shape[axis])
         if bounds is None or not np.isfinite(bounds[1][axis] - bounds[0][axis]):

@@ -78,6 +78,9 @@ class Image:
         corner = np.zeros(dim) if origin is None else point("origin", origin, dim)
         self.origin: Floats = corner + self.voxel_size * [r.start for r in self._ranges]
 
+    def __repr__(self) -> str:
+        return f"<Image of {'×'.join(map(str, self.shape))} voxels>"
+
     def __getstate__(self) -> dict[str, Any]:
         # The user's open HDF5 dataset cannot be pickled, so its values are.
         is_hdf5 = type(self._voxels).__module__.startswith("h5py")

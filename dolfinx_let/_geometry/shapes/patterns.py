@@ -47,6 +47,9 @@ class Collection(_Group):
     def _parts(self) -> list[Shape]:
         return self.shapes
 
+    def __repr__(self) -> str:
+        return f"<{len(self.shapes)} shapes>"
+
 
 @dataclass(frozen=True, eq=False)
 class Spheres(_Group):
@@ -76,6 +79,10 @@ class Spheres(_Group):
 
     def _parts(self) -> list[Shape]:
         return [Sphere(*pair) for pair in zip(self.centers, self.radii, strict=True)]
+
+    def __repr__(self) -> str:
+        radii = " to ".join(dict.fromkeys(f"{r:.4g}" for r in (self.radii.min(), self.radii.max())))
+        return f"<{len(self.radii)} Spheres of radius {radii}>"
 
 
 @dataclass(frozen=True, eq=False)

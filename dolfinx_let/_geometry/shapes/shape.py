@@ -156,6 +156,11 @@ def require_finite(phi: Floats, x: Floats) -> Floats:
     return phi
 
 
+def parts_of(region: Any) -> list[Shape]:
+    """Return the shapes whose union a region is, or none if it is no shape."""
+    return list(region._parts()) if isinstance(region, Shape) else []
+
+
 def as_shape(region: Any) -> Shape:
     """Return a shape as it is, and a function as a shape."""
     if hasattr(region, "function_space"):
@@ -183,6 +188,10 @@ class _Combination(Shape):
 
     operation: np.ufunc
     parts: tuple[Shape, ...]
+
+    def __repr__(self) -> str:
+        kind = "Union" if self.operation is np.minimum else "Intersection"
+        return f"<{kind} of {len(self.parts)} shapes>"
 
     def __post_init__(self) -> None:
         if {2, 3} <= {part._dim() for part in self.parts}:

@@ -56,6 +56,9 @@ class Surface(Shape):
         self._to_faces, self._winding = Distances(solid.faces), solid.winding
         self._margin = solid.margin
 
+    def __repr__(self) -> str:
+        return f"<Surface from {self._lower.tolist()} to {self._upper.tolist()}>"
+
     def _dim(self) -> int:
         return 3
 

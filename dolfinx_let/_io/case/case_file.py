@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_let._arrays import choice, count, flag, positive
+from dolfinx_let._arrays import choice, count, flag, not_negative
 from dolfinx_let._errors import InputError, within
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.backend import BACKENDS, BOUNDARIES
@@ -37,10 +37,11 @@ from dolfinx_let._materials.laws.j2 import J2
 from dolfinx_let._materials.laws.neo_hookean import NeoHookean
 from dolfinx_let._materials.protocol import Material
 from dolfinx_let._materials.void import Void
-from dolfinx_let._model.composite import Composite
+from dolfinx_let._model.composite import Composite, model_of
 from dolfinx_let._model.discretization import Discretization
 from dolfinx_let._parallel import collective
 from dolfinx_let._points.layout import Layout
+from dolfinx_let._points.placement import make_layout
 from dolfinx_let._solvers.options import SolverOptions
 
 _MODELS: dict[str, Callable[..., Any]] = {
@@ -76,7 +77,7 @@ class Case:
     Attributes:
         table: The file as it was written.
         domain: The grid or the mesh.
-        dim: Its dimension.
+        layout: The kinematics, and the size of the mean tensors.
         composite: What it holds.
         materials: The materials by name.
         options: The keyword arguments of ``UnitCell``.
@@ -86,7 +87,7 @@ class Case:
 
     table: Table
     domain: Any
-    dim: int
+    layout: Layout
     composite: Composite
     materials: dict[str, Material]
     options: Table
@@ -133,8 +134,12 @@ def _case(comm: MPI.Intracomm, table: Table, folder: Path) -> Case:
         with collective(comm):
             domain, composite = (_cell if "cell" in top else _image)(top, materials, folder)
         dim, options["comm"] = len(domain.cells), comm
-    loads = _loads(as_tables("load", top.get("load", [])), Layout(composite._kinematics, 1, dim))
-    return Case(table, domain, dim, composite, materials, options, loads, output)
+    with within("[discretization]"):
+        plane = Discretization(plane=options.get("plane", "strain"))
+        size = plane.gradient_size(dim)
+    layout = make_layout(model_of(composite), plane, 1, size)
+    loads = _loads(as_tables("load", top.get("load", [])), layout)
+    return Case(table, domain, layout, composite, materials, options, loads, output)
 
 
 def _materials(value: Any) -> dict[str, Material]:
@@ -244,13 +249,13 @@ def _options(top: Table) -> Table:
 
 def _loads(tables: list[Any], layout: Layout) -> list[Table]:
     """Check all loads now, so that a slip in the last does not wait for the others to be solved."""
-    tensors = [key for keys in KEYS.values() for key in keys]
+    tensors = [key for keys in KEYS.values() for key in keys] + ["temperature"]
     loads, control = [], Control.undeformed(layout)
     for number, table in enumerate(tables, 1):
         with within(f"load {number}"):
             load = checked(table, [], ["steps", "duration", *tensors])
             load["steps"] = count("steps", load.get("steps", 1))
-            positive("duration", load.get("duration", 1))
-            control = control.naming({key: load[key] for key in tensors if key in load})
+            not_negative("duration", load.get("duration", 1))
+            control = control.updated({key: load[key] for key in tensors if key in load})
             loads.append(load)
     return loads

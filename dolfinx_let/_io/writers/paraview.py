@@ -13,6 +13,7 @@ import numpy as np
 from dolfinx_let._arrays import Floats, number
 from dolfinx_let._errors import InputError
 from dolfinx_let._io.files import replacing, writing
+from dolfinx_let._io.solved import core_of
 from dolfinx_let._io.vtk import vtk_errors
 from dolfinx_let._materials.protocol import Material
 from dolfinx_let._results.snapshot import GridPiece, MeshPiece, Snapshot
@@ -161,9 +162,9 @@ class FieldWriter:
             raise InputError(f"the file must end in .pvd, not {self._file.name}")
 
     def write(self, solved: Any, time: float | None = None) -> None:
-        """Add the present state of a ``UnitCell`` or a ``Problem``, by default at its own time."""
-        snapshot = solved._snapshot(self._materials)
-        time = solved.time if time is None else number("time", time)
+        """Add a ``UnitCell``, a ``Problem`` or a ``MaterialField``, by default at its own time."""
+        snapshot = core_of(solved).snapshot(self._materials)
+        time = core_of(solved).time if time is None else number("time", time)
         comm, folder, series = snapshot.comm, self._file.with_suffix(""), []
         with writing(comm, folder) as root:
             if root:

@@ -12,13 +12,14 @@ from dolfinx_let._errors import InputError
 from dolfinx_let._homogenization.extrapolation import spacings
 from dolfinx_let._homogenization.step import Step
 from dolfinx_let._homogenization.stiffness import Stiffness
+from dolfinx_let._io.solved import core_of
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, Material
 from dolfinx_let._materials.tensors import VOIGT
 from dolfinx_let._parallel import total
-from dolfinx_let._results.snapshot import Snapshot
+from dolfinx_let._results.snapshot import SYMMETRIC, Snapshot
 
 _PIXELS = 480
-_COMPONENTS = {6: ("xx", "yy", "zz", "xy", "yz", "xz"), 3: ("x", "y", "z")}
+_COMPONENTS = {6: SYMMETRIC, 3: ("x", "y", "z")}
 
 
 def _figure(columns: int = 1) -> Figure:
@@ -29,7 +30,7 @@ def plot_response(steps: Sequence[Step]) -> Figure:
     """Plot the mean stress against the mean strain, for each component that is loaded."""
     if not steps:
         raise InputError("there are no steps to plot")
-    kinematics = steps[0]._kinematics
+    kinematics = steps[0]._kinematics  # noqa: SLF001
     strain, stress = (np.array([getattr(s, key) for s in steps]) for key in ("strain", "stress"))
     components: Any = [(0,), (1,), (2,)] if kinematics == CONDUCTION else VOIGT[3]
     figure = _figure(2)
@@ -56,7 +57,7 @@ def plot_response(steps: Sequence[Step]) -> Figure:
 
 def plot_modulus(stiffness: Stiffness) -> Figure:
     """Plot Young's modulus against the direction, in each coordinate plane."""
-    dim, figure = stiffness._dim, _figure()
+    dim, figure = 2 if len(stiffness.voigt) == 3 else 3, _figure()
     axes, angles = figure.add_subplot(projection="polar"), np.linspace(0, 2 * np.pi, 181)
     units = np.eye(dim)
     for (i, j), line in zip(
@@ -67,7 +68,7 @@ def plot_modulus(stiffness: Stiffness) -> Figure:
         ]
         axes.plot(angles, moduli, line, label=f"from {'xyz'[i]} to {'xyz'[j]}")
     largest = max(np.asarray(line.get_ydata()).max() for line in axes.lines)
-    axes.set(ylim=(0, 1.15 * largest), title="Young's modulus" + " in plane strain" * (dim == 2))
+    axes.set(ylim=(0, 1.15 * largest), title="Young's modulus" + " in the plane" * (dim == 2))
     axes.set_yticks([largest / 2, largest], [f"{largest / 2:.3g}", f"{largest:.3g}"])
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
     return figure
@@ -107,7 +108,7 @@ def geometry_fields(snapshot: Snapshot) -> list[str]:
     return fractions[1:] if 1 < len(fractions) <= 4 else ["material"]
 
 
-def _telling_plane(snapshot: Snapshot, heights: Floats) -> float:
+def _plane_through_inclusions(snapshot: Snapshot, heights: Floats) -> float:
     """Return the middle, unless a plane elsewhere meets far more of the inclusions."""
     included = (snapshot.data["material"][:, 0] > 0) | snapshot.data["normal"].any(axis=1)
     edges = np.linspace(0, 1, 8)
@@ -133,7 +134,7 @@ def slice_figure(
     upper = np.max(comm.allgather((centers + widths / 2).max(axis=0, initial=-np.inf)), axis=0)
     normal = "xyz".index(choice("axis", axis, "xyz" if len(lower) == 3 else "z"))
     if at is None and len(lower) == 3:
-        at = _telling_plane(
+        at = _plane_through_inclusions(
             snapshot, (centers[:, normal] - lower[normal]) / (upper - lower)[normal]
         )
     if not 0 <= (at := number("at", at or 0)) <= 1:
@@ -177,7 +178,7 @@ def plot_slice(
     """Show a field's cell means on a plane. Every rank must call this, and gets the figure.
 
     Args:
-        solved: A ``UnitCell`` under load, or a solved ``Problem``.
+        solved: A ``UnitCell`` under load, a solved ``Problem``, or its ``MaterialField``.
         field: A name that ``FieldWriter`` writes, followed by the component if it has several:
             ``"energy"``, ``"stress xy"``, ``"von Mises in glass"``.
         axis: The normal of the plane.
@@ -185,4 +186,4 @@ def plot_slice(
             misses the inclusions.
         materials: The materials by name, for the fields of one phase.
     """
-    return slice_figure(solved._snapshot(materials), [field], axis, at)
+    return slice_figure(core_of(solved).snapshot(materials), [field], axis, at)

@@ -20,16 +20,17 @@ FORMAT = 1
 RESULT, RESPONSE = "result.json", "response.csv"
 
 
-def step_entry(step: Step) -> dict[str, Any]:
+def step_entry(step: Step, kinematics: str, heated: bool) -> dict[str, Any]:
     """Return a load step as it is stored."""
-    if step._kinematics == FINITE_STRAIN:
+    if kinematics == FINITE_STRAIN:
         tensors = {"F": step.F, "P": step.P, "stress": step.stress}
-    elif step._kinematics == CONDUCTION:
+    elif kinematics == CONDUCTION:
         tensors = {"gradient": step.gradient, "flux": step.flux}
     else:
         tensors = {"strain": step.strain, "stress": step.stress}
     lists = {name: tensor.tolist() for name, tensor in tensors.items()}
-    return {"time": step.time, **lists, "iterations": step.iterations}
+    heat = {"temperature": step.temperature} if heated else {}
+    return {"time": step.time, **heat, **lists, "iterations": step.iterations}
 
 
 def versions() -> dict[str, str]:

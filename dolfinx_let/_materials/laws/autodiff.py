@@ -1,31 +1,73 @@
 """Users' own laws, differentiated by JAX. JAX is imported only when one is made."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats, array, choice, chunks
 from dolfinx_let._errors import InputError
+from dolfinx_let._materials.built_in import LawMaterial, short_repr
+from dolfinx_let._materials.constants import Arguments, arrays, free_strains, make_phase, varies
+from dolfinx_let._materials.law import Constants, Law, Phase
 from dolfinx_let._materials.protocol import FINITE_STRAIN, SMALL_STRAIN, Response, State
 
 # JAX compiles for each size of array, so every call gets exactly this many points.
 _BATCH = 256
 
+# Sets a user's parameters apart from the constants that every law has.
+_PARAMETER = "parameter "
 
-def _batched(function: Callable[..., Any], gradient: Floats, state: State, *shared: Any) -> Any:
+
+def _batched(
+    function: Callable[..., Any], H: Floats, state: State, constants: Constants, *shared: Any
+) -> Any:
     """Call a compiled function on full batches, padded with copies of the last point."""
     import jax
 
-    n, pieces = len(gradient), []
+    n, pieces = len(H), []
+    given = {
+        k.removeprefix(_PARAMETER): v for k, v in constants.items() if k.startswith(_PARAMETER)
+    }
+    common = {name: rows[0] for name, rows in given.items() if len(rows) == 1}
     for part in chunks(n, _BATCH):
         rows = np.minimum(np.arange(part.start, part.start + _BATCH), n - 1)
         batch = {name: np.asarray(values[rows], dtype=float) for name, values in state.items()}
-        pieces.append(function(gradient[rows], batch, *shared))
+        own = {name: values[rows] for name, values in given.items() if name not in common}
+        pieces.append(function(H[rows], batch, own, common, *shared))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:n], *pieces)
 
 
-class Inelastic:
+@dataclass(frozen=True, kw_only=True)
+class _JaxLaw(Law):
+    """The energy, the residual and the yield function. ``signature`` tells other uses apart."""
+
+    functions: tuple[Any, ...]
+    signature: str
+    virgin: State = field(compare=False)
+
+    def _compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        from dolfinx_let._materials.laws.autodiff_kernels import compile_law
+
+        return compile_law(*self.functions, self.kinematics == FINITE_STRAIN)
+
+    def initial_state(self, n: int) -> State:
+        return {name: np.repeat(value[None], n, axis=0) for name, value in self.virgin.items()}
+
+    def update(self, H: Floats, state: State, dt: float, constants: Constants) -> Response:
+        return Response(*_batched(self._compiled()[0], H, state, constants, float(dt)))
+
+    def energy(self, H: Floats, state: State, constants: Constants) -> Floats:
+        return _batched(self._compiled()[1], H, state, constants)
+
+
+def _derive(given: Arguments) -> Constants:
+    own = {k: arrays(k, value) for k, value in given.items() if k.startswith(_PARAMETER)}
+    return own | free_strains(given)
+
+
+class Inelastic(LawMaterial):
     """A material given by its energy and the equations of its internal variables.
 
     This is the paper's Algorithm 1. Write the functions for one point with ``jax.numpy``. Their
@@ -42,8 +84,13 @@ class Inelastic:
         kinematics: ``"small-strain"`` or ``"finite-strain"``.
         yield_function: Where ``yield_function(F, old)`` is not positive, the state stays as it is.
             Without one the state always evolves.
-        parameters: Numbers or arrays by name. New values of these compile nothing.
+        parameters: Numbers or arrays by name. New values of these compile nothing. Each may vary
+            in space, as a function of ``x``, a DOLFINx Function or a UFL expression.
+        eigenstrain: As for ``LinearElastic``.
+        expansion: As for ``LinearElastic``.
     """
+
+    symmetric: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -54,41 +101,38 @@ class Inelastic:
         kinematics: str,
         yield_function: Callable[..., Any] | None = None,
         parameters: Mapping[str, Any] | None = None,
+        eigenstrain: Any = 0.0,
+        expansion: Any = 0.0,
     ) -> None:
         try:
-            from dolfinx_let._materials.laws.autodiff_kernels import check_law, compile_law
+            from dolfinx_let._materials.laws.autodiff_kernels import check_law
         except ImportError as error:
             raise ImportError(f"your own laws need JAX ({error}): run `pip install jax`") from None
 
         self.kinematics = choice("kinematics", kinematics, (SMALL_STRAIN, FINITE_STRAIN))
         self._virgin = {name: array(f"the state {name}", value) for name, value in state.items()}
-        self._parameters = {name: array(name, value) for name, value in (parameters or {}).items()}
+        self._parameters = {
+            name: value if varies(value) else array(name, value)
+            for name, value in (parameters or {}).items()
+        }
         if bool(state) != (residual is not None):
             raise InputError("a state needs a residual, and a residual needs a state")
-        self._law = energy, residual, yield_function, kinematics == FINITE_STRAIN
-        check_law(*self._law[:3], self._virgin, self._parameters)
-        self._update, self._energy = compile_law(*self._law)
+        self._functions = energy, residual, yield_function
+        self._free_strains = {"eigenstrain": eigenstrain, "expansion": expansion}
+        if not any(map(varies, self._parameters.values())):
+            check_law(*self._functions, self._virgin, self._parameters)
+        self._phase()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: v for key, v in vars(self).items() if key not in ("_update", "_energy")}
+    def _phase(self) -> Phase:
+        shapes = {name: getattr(value, "shape", None) for name, value in self._parameters.items()}
+        signature = repr((shapes, {name: value.tolist() for name, value in self._virgin.items()}))
+        own: Any = {"functions": self._functions, "signature": signature, "virgin": self._virgin}
+        law = _JaxLaw(type(self).__name__, self.kinematics, False, self.symmetric, **own)
+        given = {_PARAMETER + name: value for name, value in self._parameters.items()}
+        return make_phase(law, given | self._free_strains, _derive)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        from dolfinx_let._materials.laws.autodiff_kernels import compile_law
-
-        vars(self).update(state)
-        self._update, self._energy = compile_law(*self._law)
-
-    def initial_state(self, n: int) -> State:
-        """Return the virgin state."""
-        return {name: np.repeat(value[None], n, axis=0) for name, value in self._virgin.items()}
-
-    def update(self, gradient: Floats, state: State, dt: float) -> Response:
-        """Solve for the new state, and return the stress and its implicit derivative."""
-        return Response(*_batched(self._update, gradient, state, float(dt), self._parameters))
-
-    def energy(self, gradient: Floats, state: State) -> Floats:
-        """Return the stored energy."""
-        return _batched(self._energy, gradient, state, self._parameters)
+    def __repr__(self) -> str:
+        return short_repr(type(self).__name__, self._parameters.items())
 
 
 class Hyperelastic(Inelastic):
@@ -98,7 +142,9 @@ class Hyperelastic(Inelastic):
         energy: ``energy(F)`` for one point, written with ``jax.numpy``. At small strain it takes ε.
         kinematics: ``"finite-strain"`` or ``"small-strain"``.
         parameters: Numbers or arrays that ``energy`` takes as keywords. New values of these
-            compile nothing.
+            compile nothing, and they may vary in space.
+        eigenstrain: As for ``LinearElastic``.
+        expansion: As for ``LinearElastic``.
     """
 
     symmetric = True
@@ -109,5 +155,8 @@ class Hyperelastic(Inelastic):
         *,
         kinematics: str = FINITE_STRAIN,
         parameters: Mapping[str, Any] | None = None,
+        eigenstrain: Any = 0.0,
+        expansion: Any = 0.0,
     ) -> None:
-        super().__init__(energy, None, state={}, kinematics=kinematics, parameters=parameters)
+        shared = {"parameters": parameters, "eigenstrain": eigenstrain, "expansion": expansion}
+        super().__init__(energy, None, state={}, kinematics=kinematics, **shared)

@@ -75,7 +75,10 @@ def _solve(Q: Function, start: Any, active: Any, scale: Any) -> tuple[Any, Any]:
 def compile_law(
     energy: Function, residual: Function | None, yields: Function | None, finite: bool
 ) -> tuple[Function, Function]:
-    """Return the batched update and energy. Materials made from the same functions share them."""
+    """Return the batched update and energy. Materials made from the same functions share them.
+
+    Both take the parameters in two parts: each point's ``own``, and those ``common`` to all.
+    """
 
     def measure(H: Any) -> Any:
         return jnp.eye(3) + H if finite else (H + H.T) / 2
@@ -83,8 +86,8 @@ def compile_law(
     def stored(H: Any, state: Any, parameters: Any) -> Any:
         return energy(measure(H), *(state,) * bool(state), **parameters)
 
-    def update(H: Any, old: Any, dt: Any, parameters: Any) -> tuple[Any, ...]:
-        start, named = ravel_pytree(old)
+    def update(H: Any, old: Any, own: Any, common: Any, dt: Any) -> tuple[Any, ...]:
+        (start, named), parameters = ravel_pytree(old), own | common
 
         def stress(H: Any, h: Any) -> Any:
             return jax.grad(stored)(H, named(h), parameters)
@@ -109,4 +112,8 @@ def compile_law(
             converged &= jnp.linalg.det(measure(H)) > 0
         return P, tangent, named(h), converged
 
-    return jax.jit(jax.vmap(update, (0, 0, None, None))), jax.jit(jax.vmap(stored, (0, 0, None)))
+    def density(H: Any, state: Any, own: Any, common: Any) -> Any:
+        return stored(H, state, own | common)
+
+    each = 0, 0, 0, None
+    return jax.jit(jax.vmap(update, (*each, None))), jax.jit(jax.vmap(density, each))

@@ -13,9 +13,17 @@ import numpy as np
 
 from dolfinx_let._arrays import EPS, Floats, Mask
 from dolfinx_let._kernels.compiled import dense, helper, kernel
+from dolfinx_let._materials.constants import Arguments, free_strains, side_by_side
 from dolfinx_let._materials.kinematics import deformation
-from dolfinx_let._materials.laws.hardening import Hardening, Plastic, flow_stress, radial_return
-from dolfinx_let._materials.laws.neo_hookean import elastic_point, lame_constants, stored_energy
+from dolfinx_let._materials.law import Constants, Law
+from dolfinx_let._materials.laws.hardening import (
+    Hardening,
+    Plastic,
+    flow_stress,
+    hardening_curve,
+    radial_return,
+)
+from dolfinx_let._materials.laws.neo_hookean import elastic_energy, elastic_point, lame_constants
 from dolfinx_let._materials.protocol import FINITE_STRAIN, Response, State
 
 
@@ -121,7 +129,7 @@ def _return_map(
 
 @kernel
 def _update(
-    H: Floats, metric: Floats, gamma: Floats, lam: float, mu: float, curve: Hardening
+    H: Floats, metric: Floats, gamma: Floats, table: Floats
 ) -> tuple[Floats, Floats, Floats, Floats, Mask]:
     n = len(H)
     P, A, valid = np.empty((n, 3, 3)), np.empty((n, 3, 3, 3, 3)), np.empty(n, np.bool_)
@@ -131,7 +139,8 @@ def _update(
     b, tau, work = np.empty(3), np.empty(3), np.empty((5, 3))
     swapped, first, second = np.empty((3, 3)), np.empty((3, 3, 3, 3)), np.empty((3, 3, 3, 3))
     for p in range(n):
-        J = deformation(H[p], F, G)
+        J, own = deformation(H[p], F, G), table[min(p, len(table) - 1)]
+        lam, mu, curve = own[0], own[1], (own[2], own[3], own[4], own[5])
         valid[p] = J > 0
         for i in range(3):
             for j in range(3):
@@ -213,7 +222,23 @@ def _combine(weights: Floats, terms: Floats, out: Floats) -> None:
                 out[j, k, m] = weights[0, j] * t0 + weights[1, j] * t1 + weights[2, j] * t2
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+class _FiniteJ2Law(Law):
+    """Its "table" holds λ, μ and the hardening curve."""
+
+    def initial_state(self, n: int) -> State:
+        identity = np.tile(np.eye(3), (n, 1, 1))
+        return {"plastic_strain": np.zeros(n), "inverse_plastic_metric": identity}
+
+    def update(self, H: Floats, state: State, dt: float, constants: Constants) -> Response:
+        old = state["inverse_plastic_metric"], state["plastic_strain"]
+        P, A, metric, gamma, valid = _update(*map(dense, (H, *old, constants["table"])))
+        return Response(P, A, {"plastic_strain": gamma, "inverse_plastic_metric": metric}, valid)
+
+    def energy(self, H: Floats, state: State, constants: Constants) -> Floats:
+        return elastic_energy(H, state["inverse_plastic_metric"], constants["table"])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FiniteJ2(Plastic):
     """Von Mises plasticity at finite strain, with neo-Hookean elasticity and the exponential map.
 
@@ -227,29 +252,14 @@ class FiniteJ2(Plastic):
         hardening: The linear hardening modulus H.
         saturation_stress: σ∞, for saturating hardening.
         saturation_rate: δ, for saturating hardening.
+        eigenstrain: As for ``LinearElastic``.
+        expansion: As for ``LinearElastic``.
     """
 
     kinematics: ClassVar[str] = FINITE_STRAIN
+    _law: ClassVar[Law] = _FiniteJ2Law("FiniteJ2", FINITE_STRAIN)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        lame_constants(self.E, self.nu)
-
-    def initial_state(self, n: int) -> State:
-        """Return no plastic strain."""
-        identity = np.tile(np.eye(3), (n, 1, 1))
-        return {"plastic_strain": np.zeros(n), "inverse_plastic_metric": identity}
-
-    def update(self, gradient: Floats, state: State, dt: float) -> Response:
-        """Return the Piola stress, the consistent tangent and the new plastic state."""
-        P, A, metric, gamma, valid = _update(
-            *map(dense, (gradient, state["inverse_plastic_metric"], state["plastic_strain"])),
-            *lame_constants(self.E, self.nu),
-            self._curve(),
-        )
-        return Response(P, A, {"plastic_strain": gamma, "inverse_plastic_metric": metric}, valid)
-
-    def energy(self, gradient: Floats, state: State) -> Floats:
-        """Return the elastic strain energy."""
-        metric = state["inverse_plastic_metric"]
-        return stored_energy(gradient, metric, *lame_constants(self.E, self.nu))
+    @staticmethod
+    def _derive(given: Arguments) -> Constants:
+        table = side_by_side(*lame_constants(given), *hardening_curve(given))
+        return {"table": table} | free_strains(given)

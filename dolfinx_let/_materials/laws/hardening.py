@@ -1,53 +1,53 @@
 """Isotropic hardening, and the parameters that both J2 laws take."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from dolfinx_let._arrays import number, positive
+from dolfinx_let._arrays import Floats, number, positive
 from dolfinx_let._errors import InputError
 from dolfinx_let._kernels.compiled import helper
-from dolfinx_let._materials.laws.elastic import bulk_and_shear
+from dolfinx_let._materials.built_in import Solid
+from dolfinx_let._materials.constants import Arguments, scalars
 
 # The initial yield stress, the linear modulus, and the size and rate of the saturating part.
 Hardening = tuple[float, float, float, float]
 
 
-def not_negative(name: str, value: float) -> float:
+def no_softening(name: str, value: float) -> float:
     """Return a hardening parameter as a float."""
     if number(name, value) < 0:
         raise InputError(f"{name} must not be negative, not {value}: softening has no mesh limit")
     return float(value)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Plastic:
+def hardening_curve(given: Arguments) -> tuple[Floats, ...]:
+    """Check a ``Plastic`` material's arguments, and return the columns of ``Hardening``."""
+    initial = scalars(positive, "yield_stress", given["yield_stress"])
+    linear = scalars(no_softening, "hardening", given["hardening"])
+    limit, rate = given["saturation_stress"], given["saturation_rate"]
+    if limit is None and rate is None:
+        return initial, linear, np.zeros(1), np.zeros(1)
+    if limit is None or rate is None:
+        raise InputError("saturating hardening needs saturation_stress and saturation_rate")
+    rise = scalars(number, "saturation_stress", limit) - initial
+    no_softening("saturation_stress − yield_stress", rise.min())
+    return initial, linear, rise, scalars(positive, "saturation_rate", rate)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Plastic(Solid):
     """Isotropic elasticity, and the yield stress σ₀ + H γ + (σ∞ − σ₀)(1 − exp(−δ γ))."""
 
-    E: float
-    nu: float
-    yield_stress: float
-    hardening: float = 0.0
-    saturation_stress: float | None = None
-    saturation_rate: float | None = None
+    E: Any
+    nu: Any
+    yield_stress: Any
+    hardening: Any = 0.0
+    saturation_stress: Any = None
+    saturation_rate: Any = None
 
     symmetric: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        bulk_and_shear(self.E, self.nu)
-        self._curve()
-
-    def _curve(self) -> Hardening:
-        initial = positive("yield_stress", self.yield_stress)
-        linear = not_negative("hardening", self.hardening)
-        if self.saturation_stress is None and self.saturation_rate is None:
-            return initial, linear, 0.0, 0.0
-        if self.saturation_stress is None or self.saturation_rate is None:
-            raise InputError("saturating hardening needs saturation_stress and saturation_rate")
-        rise = number("saturation_stress", self.saturation_stress) - initial
-        rise = not_negative("saturation_stress − yield_stress", rise)
-        return initial, linear, rise, positive("saturation_rate", self.saturation_rate)
 
 
 @helper

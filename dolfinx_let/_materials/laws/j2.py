@@ -1,18 +1,20 @@
 """Small-strain J2 plasticity."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._kernels.compiled import dense, kernel
+from dolfinx_let._materials.constants import Arguments, free_strains, scalars, side_by_side
+from dolfinx_let._materials.law import Constants, Law
 from dolfinx_let._materials.laws.elastic import bulk_and_shear
 from dolfinx_let._materials.laws.hardening import (
-    Hardening,
     Plastic,
     flow_stress,
-    not_negative,
+    hardening_curve,
+    no_softening,
     radial_return,
 )
 from dolfinx_let._materials.protocol import SMALL_STRAIN, Response, State
@@ -24,13 +26,15 @@ _DEVIATORIC = isotropic_tensor(0, 0.5).reshape(9, 9)
 
 @kernel
 def _update(
-    H: Floats, plastic: Floats, gamma: Floats, K: float, G: float, curve: Hardening, back: float
+    H: Floats, plastic: Floats, gamma: Floats, table: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     n = len(H)
     stress, tangent = np.empty((n, 9)), np.empty((n, 9, 9))
     new_plastic, new_gamma = np.empty((n, 9)), np.empty(n)
     direction = np.empty(9)
     for p in range(n):
+        own = table[min(p, len(table) - 1)]
+        K, G, curve, back = own[0], own[1], (own[2], own[3], own[4], own[5]), own[6]
         volume, square = H[p, 0, 0] + H[p, 1, 1] + H[p, 2, 2], 0.0
         for i in range(3):
             for j in range(3):
@@ -57,7 +61,26 @@ def _update(
     return stress, tangent, new_plastic, new_gamma
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+class _J2Law(Law):
+    """Its "table" holds K, G, the hardening curve and the kinematic modulus."""
+
+    def initial_state(self, n: int) -> State:
+        return {"plastic_strain": np.zeros(n), "plastic_strain_tensor": np.zeros((n, 3, 3))}
+
+    def update(self, H: Floats, state: State, dt: float, constants: Constants) -> Response:
+        old = state["plastic_strain_tensor"], state["plastic_strain"]
+        stress, tangent, plastic, gamma = _update(*map(dense, (H, *old, constants["table"])))
+        new = {"plastic_strain": gamma, "plastic_strain_tensor": plastic.reshape(-1, 3, 3)}
+        tangent = tangent.reshape(-1, 3, 3, 3, 3)
+        return Response(stress.reshape(-1, 3, 3), tangent, new, np.isfinite(gamma))
+
+    def energy(self, H: Floats, state: State, constants: Constants) -> Floats:
+        elastic = (H + H.swapaxes(1, 2)) / 2 - state["plastic_strain_tensor"]
+        (K, G), volume = constants["table"].T[:2], np.einsum("nii->n", elastic)
+        return (K / 2 - G / 3) * volume**2 + G * np.einsum("nij,nij->n", elastic, elastic)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class J2(Plastic):
     """Von Mises plasticity at small strain, by radial return.
 
@@ -72,34 +95,17 @@ class J2(Plastic):
         saturation_stress: σ∞, for saturating hardening.
         saturation_rate: δ, for saturating hardening.
         kinematic_hardening: Prager's modulus C; the back stress is ⅔ C εᵖ.
+        eigenstrain: As for ``LinearElastic``.
+        expansion: As for ``LinearElastic``.
     """
 
-    kinematic_hardening: float = 0.0
+    kinematic_hardening: Any = 0.0
 
     kinematics: ClassVar[str] = SMALL_STRAIN
+    _law: ClassVar[Law] = _J2Law("J2", SMALL_STRAIN)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        not_negative("kinematic_hardening", self.kinematic_hardening)
-
-    def initial_state(self, n: int) -> State:
-        """Return no plastic strain."""
-        return {"plastic_strain": np.zeros(n), "plastic_strain_tensor": np.zeros((n, 3, 3))}
-
-    def update(self, gradient: Floats, state: State, dt: float) -> Response:
-        """Return the stress, the consistent tangent and the new plastic strain."""
-        stress, tangent, plastic, gamma = _update(
-            *map(dense, (gradient, state["plastic_strain_tensor"], state["plastic_strain"])),
-            *bulk_and_shear(self.E, self.nu),
-            self._curve(),
-            float(self.kinematic_hardening),
-        )
-        new = {"plastic_strain": gamma, "plastic_strain_tensor": plastic.reshape(-1, 3, 3)}
-        tangent = tangent.reshape(-1, 3, 3, 3, 3)
-        return Response(stress.reshape(-1, 3, 3), tangent, new, np.isfinite(gamma))
-
-    def energy(self, gradient: Floats, state: State) -> Floats:
-        """Return the elastic strain energy."""
-        elastic = gradient - state["plastic_strain_tensor"]
-        stress = np.tensordot(elastic, isotropic_tensor(*bulk_and_shear(self.E, self.nu)))
-        return np.einsum("nij,nij->n", stress, elastic) / 2
+    @staticmethod
+    def _derive(given: Arguments) -> Constants:
+        columns = *bulk_and_shear(given), *hardening_curve(given)
+        back = scalars(no_softening, "kinematic_hardening", given["kinematic_hardening"])
+        return {"table": side_by_side(*columns, back)} | free_strains(given)

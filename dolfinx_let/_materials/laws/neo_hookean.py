@@ -1,29 +1,32 @@
 """The compressible neo-Hookean law of the paper's Box 1."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, Mask
+from dolfinx_let._arrays import Floats, Mask, number
 from dolfinx_let._errors import InputError
 from dolfinx_let._kernels.compiled import dense, helper, kernel
+from dolfinx_let._materials.built_in import Solid
+from dolfinx_let._materials.constants import Arguments, free_strains, scalars, side_by_side
 from dolfinx_let._materials.kinematics import deformation
+from dolfinx_let._materials.law import Constants, Law
 from dolfinx_let._materials.laws.elastic import bulk_and_shear
 from dolfinx_let._materials.protocol import FINITE_STRAIN, Response, State
 
 
-def lame_constants(E: float, nu: float) -> tuple[float, float]:
+def lame_constants(given: Arguments) -> tuple[Floats, Floats]:
     """Check E and ν, and return λ and μ."""
-    K, G = bulk_and_shear(E, nu)
-    if nu < 0:
+    K, G = bulk_and_shear(given)
+    if (nu := scalars(number, "nu", given["nu"]).min()) < 0:
         raise InputError(f"the neo-Hookean energy has no minimum for a negative nu, such as {nu}")
     return K - 2 * G / 3, G
 
 
-def stored_energy(gradient: Floats, metric: Floats, lam: float, mu: float) -> Floats:
-    """Return W for bₑ = F ``metric`` Fᵀ, where the metric has the determinant 1."""
-    F = np.eye(3) + gradient
+def elastic_energy(gradient: Floats, metric: Floats, table: Floats) -> Floats:
+    """Return W for bₑ = F ``metric`` Fᵀ with det ``metric`` = 1. ``table`` starts with λ and μ."""
+    F, (lam, mu) = np.eye(3) + gradient, table.T[:2]
     I1, I3 = np.einsum("nij,nij->n", F @ metric, F), np.linalg.det(F) ** 2
     return mu / 2 * (I1 - 3 - np.log(I3)) + lam / 4 * (I3 - 1 - np.log(I3))
 
@@ -45,44 +48,46 @@ def elastic_point(
 
 
 @kernel
-def _update(H: Floats, lam: float, mu: float) -> tuple[Floats, Floats, Mask]:
+def _update(H: Floats, table: Floats) -> tuple[Floats, Floats, Mask]:
     n = len(H)
     P, A, valid = np.empty((n, 3, 3)), np.empty((n, 3, 3, 3, 3)), np.empty(n, np.bool_)
     F, G, identity = np.empty((3, 3)), np.empty((3, 3)), np.eye(3)
     for p in range(n):
-        J = deformation(H[p], F, G)
+        J, own = deformation(H[p], F, G), table[min(p, len(table) - 1)]
         valid[p] = J > 0
-        elastic_point(F, G, J, identity, lam, mu, P[p], A[p])
+        elastic_point(F, G, J, identity, own[0], own[1], P[p], A[p])
     return P, A, valid
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class NeoHookean:
+class _NeoHookeanLaw(Law):
+    """Its "table" holds λ and μ. A point with det F ≤ 0 fails."""
+
+    def update(self, H: Floats, state: State, dt: float, constants: Constants) -> Response:
+        P, A, valid = _update(dense(H), dense(constants["table"]))
+        return Response(P, A, {}, valid)
+
+    def energy(self, H: Floats, state: State, constants: Constants) -> Floats:
+        return elastic_energy(H, np.eye(3), constants["table"])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class NeoHookean(Solid):
     """W = ½ μ (I₁ − 3 − ln I₃) + ¼ λ (I₃ − 1 − ln I₃), with the invariants of b = F Fᵀ.
 
     Attributes:
         E: Young's modulus at small strain.
         nu: Poisson's ratio at small strain, not negative.
+        eigenstrain: As for ``LinearElastic``.
+        expansion: As for ``LinearElastic``.
     """
 
-    E: float
-    nu: float
+    E: Any
+    nu: Any
 
     kinematics: ClassVar[str] = FINITE_STRAIN
     symmetric: ClassVar[bool] = True
+    _law: ClassVar[Law] = _NeoHookeanLaw("NeoHookean", FINITE_STRAIN)
 
-    def __post_init__(self) -> None:
-        lame_constants(self.E, self.nu)
-
-    def initial_state(self, n: int) -> State:
-        """Return no state."""
-        return {}
-
-    def update(self, gradient: Floats, state: State, dt: float) -> Response:
-        """Return the Piola stress and its tangent. A point with det F ≤ 0 fails."""
-        P, A, valid = _update(dense(gradient), *lame_constants(self.E, self.nu))
-        return Response(P, A, {}, valid)
-
-    def energy(self, gradient: Floats, state: State) -> Floats:
-        """Return W."""
-        return stored_energy(gradient, np.eye(3), *lame_constants(self.E, self.nu))
+    @staticmethod
+    def _derive(given: Arguments) -> Constants:
+        return {"table": side_by_side(*lame_constants(given))} | free_strains(given)

@@ -1,0 +1,242 @@
+"""The inside of a material field: a composite on a mesh, with its state and its temperature."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_let._arrays import Floats, number
+from dolfinx_let._errors import InputError, warn, within
+from dolfinx_let._fem.coefficients import Coefficients, derivative
+from dolfinx_let._fem.gradient import Gradient
+from dolfinx_let._fem.mesh import mesh_piece, owned_cells, require_mesh
+from dolfinx_let._fem.misuse import Stress
+from dolfinx_let._fem.quadrature import cell_rows, set_cell_values
+from dolfinx_let._materials.protocol import CONDUCTION, Material
+from dolfinx_let._model.composite import Model
+from dolfinx_let._model.discretization import Discretization
+from dolfinx_let._model.identity import ByIdentity
+from dolfinx_let._parallel import collective, total
+from dolfinx_let._points.mixture import Increment
+from dolfinx_let._points.placement import (
+    evaluator,
+    make_layout,
+    place,
+    read_values,
+)
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._results.accuracy_check import AccuracyCheck
+from dolfinx_let._results.fields import cell_means
+from dolfinx_let._results.snapshot import Snapshot, snapshot
+
+# The change in temperature, relative to its largest value or to one degree, that gives ∂σ/∂T.
+_TEMPERATURE_STEP = 1e-4
+
+_ROUND_OFF_STRAIN = 1e-12
+
+
+def depends_on(value: Any, u: Any) -> bool:
+    """Return whether ``value`` is a UFL expression that holds the Function ``u``."""
+    return hasattr(value, "ufl_shape") and u in ufl.algorithms.extract_coefficients(value)
+
+
+class Body:
+    """Every rank makes the same calls.
+
+    Attributes:
+        time: The sum of the committed steps' durations.
+        temperature: The rise, as the user gave it.
+        fractions: The volume fraction of each material.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        model: Model,
+        gradient: Any,
+        options: Discretization,
+        quadrature_degree: int | None,
+        periodic: bool,
+        temperature: Any,
+    ) -> None:
+        require_mesh(mesh)
+        self.comm, self.options, self.time, dim = mesh.comm, options, 0.0, mesh.topology.dim
+        self.gradient = found = Gradient(gradient, dim, model.kinematics)
+        if options.plane == "generalized" or (
+            options.gradient_size(dim) < found.size and options.plane == "stress"
+        ):
+            raise InputError(
+                "in your own form, plane = 'stress' takes a 2×2 gradient, and a 3×3 gradient on a "
+                "2D mesh needs no plane argument"
+            )
+        self.quadrature = own = found.quadrature(mesh, options, quadrature_degree, periodic)
+        stress = Stress(own.point_space(gradient.ufl_shape), name="stress")
+        # A solver that never asks the materials must not find an equilibrium.
+        stress.body, stress.x.array[:] = self, np.nan
+        self.coefficients = Coefficients(own, gradient, stress)
+        self.eta = fem.Function(own.cell_space(), name="eta")
+        self.normal = fem.Function(own.cell_space((dim,)), name="normal")
+        self._outputs: dict[tuple[str, int], tuple[Material | None, Any]] = {}
+        self._thermal_tangent: Any = None
+        layout = make_layout(model, options, len(own.element.points), found.size)
+        self._layout = replace(layout, columns=found.columns)
+        self.use(place(own, model, options, self._layout))
+        self.temperature = temperature
+        if temperature is not None and model.kinematics == CONDUCTION:
+            raise InputError("temperature is for solids; a conductor's own is its unknown")
+        self.increment(0.0)
+        by_eta = any(function.name == "eta" for function in found.swelling)
+        if by_eta or (found.swelling and found.size == 2 and options.plane == "strain"):
+            warn(
+                "a thermal strain in the gradient misses the strain out of the plane, and the "
+                "difference between a laminate's phases. Give the materials an expansion, and pass "
+                "temperature=T"
+            )
+        self._accuracy = AccuracyCheck(self.comm, options, own.element, found.degree)
+        self._accuracy.of_options(self.points, found.is_axisymmetric)
+
+    def use(self, points: MaterialPoints) -> None:
+        """Take these material points from now on."""
+        self.points, self._is_updated = points, False
+        shares = total(self.comm, points.volumes()) / self.quadrature.volume
+        self.fractions = ByIdentity(points.model.materials, shares.tolist())
+        set_cell_values(self.eta, points.cell_fractions(0))
+        set_cell_values(self.normal, points.cell_normals())
+
+    def move(self, model: Model) -> None:
+        """Cut the cells again, and keep each material's history where it still is."""
+        points = place(self.quadrature, model, self.options, self._layout)
+        points.inherit(self.points)
+        self.use(points)
+
+    def read_constants(self) -> None:
+        """Take up the present values of the constants that vary in space."""
+        points = self.points
+        values = read_values(self.quadrature, points.phases, points.cuts)
+        with collective(self.comm):
+            points.set_values(values)
+
+    def increment(self, dt: float) -> Increment:
+        """Return a step of this duration to the present temperature."""
+        given = 0.0 if self.temperature is None else self.temperature
+        if not hasattr(given, "ufl_shape") and not callable(given):
+            return Increment(dt, number("temperature", given))
+        with within("temperature"):
+            evaluate = evaluator(self.quadrature, given)
+            with collective(self.comm):
+                rise = evaluate(owned_cells(self.quadrature.mesh))
+                if rise.ndim != 2 or not np.isfinite(rise).all():
+                    raise InputError("it must be a finite scalar at every point")
+        return Increment(dt, rise)
+
+    def stress_change(self, u: Any) -> Any:
+        """Return the derivative of the stress with respect to ``u``, as a flat UFL vector."""
+        for phase in self.points.phases:
+            for name in (name for name, value in phase.varying.items() if depends_on(value, u)):
+                raise InputError(
+                    f"{name} of {phase.law.name} depends on the unknown. Give it a copy that you "
+                    "update between steps, or write a material of your own"
+                )
+        own = self.coefficients
+        change = own.tangent(self.points, self.options.method) * own.gradient_change(u)
+        if depends_on(self.temperature, u):
+            if self._thermal_tangent is None:
+                self._thermal_tangent = fem.Function(self.quadrature.point_space(change.ufl_shape))
+            du = ufl.TrialFunction(u.function_space)
+            change += self._thermal_tangent * derivative(self.temperature, u, du)
+        return change
+
+    def fill_tangents(self, increment: Increment, damping: float = 0.0) -> None:
+        """Fill the coefficients of ``stress_change`` for the last evaluation, of this step."""
+        points, own = self.points, self.coefficients
+        if self._thermal_tangent is not None:
+            largest = max(self.comm.allgather(np.abs(increment.temperature).max(initial=1)))
+            step, stress = _TEMPERATURE_STEP * largest, own.stress_rows.copy()
+            own.evaluate(points, increment._replace(temperature=increment.temperature + step))
+            cell_rows(self._thermal_tangent)[:] = (own.stress_rows - stress) / step
+            own.evaluate(points, increment)
+        points.damp(damping)
+        own.tangent(points, self.options.method)
+        own.fill_tangent(points)
+
+    def update(self, dt: float) -> None:
+        """Fill the stress and the tangent for a trial step to the present gradient."""
+        self.read_constants()
+        increment, self._is_updated = self.increment(dt), False
+        try:
+            self.coefficients.evaluate(self.points, increment)
+            self.fill_tangents(increment)
+        except BaseException:
+            self.points.revert()
+            raise
+        self.points.last, self._is_updated = increment, True
+
+    def commit_update(self) -> None:
+        """Accept the last ``update``, unless the gradient has moved on since."""
+        if not self._is_updated:
+            raise InputError("there is no step to commit: call update(dt) first")
+        owned = self.coefficients.stress_rows[: len(self.quadrature.weights)]
+        seen, increment = owned.copy(), self.increment(self.points.last.dt)
+        terms = self.coefficients.evaluate(self.points, increment).terms
+        change, size = total(self.comm, [((owned - seen) ** 2).sum(), (owned**2).sum()])
+        if change > 1e-6 * size + (1e-10 * terms) ** 2 * self.comm.allreduce(owned.size):
+            self._is_updated = False
+            raise InputError(
+                "the unknown has changed since the last update(dt), so the solver saw a stale "
+                "stress. Call update(dt) before each residual, and after the last correction"
+            )
+        self.commit(increment)
+
+    def commit(self, increment: Increment) -> None:
+        """Accept the last evaluation, which was for this ``increment``."""
+        self.points.commit(increment)
+        self.time, self._is_updated = self.time + increment.dt, False
+        self.refresh_outputs()
+
+    def check_accuracy(self) -> None:
+        """Warn if the last step shows that the mesh is too coarse, or locks."""
+        if self._accuracy.is_done:
+            return
+        cells, own = owned_cells(self.quadrature.mesh), self.coefficients
+        squares = [np.vdot(v, v) for v in (own.stress_rows[: len(cells)], own.gradient_at(cells))]
+        stress, strain = np.sqrt(total(self.comm, squares))
+        if strain > _ROUND_OFF_STRAIN and self._accuracy.is_due(stress * strain):
+            self._accuracy.of_step(self.points, self.coefficients.sample)
+
+    def _cell_means(self, name: str, material: Material | None) -> Floats:
+        with collective(self.comm):
+            return cell_means(self.points, self.coefficients.sample, name, material)
+
+    def function(self, name: str, material: Material | None) -> Any:
+        """Return the DG0 Function of a field, which each commit fills again."""
+        values, key = self._cell_means(name, material), (name, id(material))
+        if key not in self._outputs:
+            space = self.quadrature.cell_space(values.shape[1:])
+            self._outputs[key] = material, fem.Function(space, name=name)
+        set_cell_values(self._outputs[key][1], values)
+        return self._outputs[key][1]
+
+    def refresh_outputs(self) -> None:
+        """Fill the Functions that were asked for."""
+        for (name, _), (material, function) in self._outputs.items():
+            if material is None or material in self.points.model.index:
+                set_cell_values(function, self._cell_means(name, material))
+            else:
+                function.x.array[:] = np.nan
+
+    def snapshot(self, materials: Mapping[str, Material] | None, unknown: Any = None) -> Snapshot:
+        """Return what files and pictures show, with the ``unknown`` on the nodes."""
+        own = self.quadrature
+        piece = mesh_piece(
+            own.mesh, own.element, self.gradient.displacement() if unknown is None else unknown
+        )
+        return snapshot(self.comm, piece, self.points, self.coefficients.sample, materials)
+
+    def capture(self, *_: Any) -> Any:
+        """Refuse a checkpoint, which needs the unknown too."""
+        raise InputError("a MaterialField lacks the unknown; pass the Problem of its form instead")
+
+    reinstate = capture

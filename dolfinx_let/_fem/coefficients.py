@@ -1,0 +1,103 @@
+"""The stress and the tangent of material points, as coefficients of UFL forms."""
+
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._fem.quadrature import MeshQuadrature, cell_rows
+from dolfinx_let._parallel import collective, total
+from dolfinx_let._points.mixture import Increment
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._points.scales import stress_scales
+
+
+class Summary(NamedTuple):
+    """An evaluation over all ranks.
+
+    Attributes:
+        mean: The mean stress, flat.
+        size: The root mean square of the stress.
+        terms: The size of the terms that make up the stress, which sets its round-off.
+        pore_stress: What ``size`` would be if the body were all pore.
+    """
+
+    mean: Floats
+    size: float
+    terms: float
+    pore_stress: float
+
+
+class Coefficients:
+    """The Functions that material points fill, for a ``gradient`` given in UFL."""
+
+    def __init__(self, quadrature: MeshQuadrature, gradient: Any, stress: Any) -> None:
+        self.quadrature, self.gradient, self.stress = quadrature, gradient, stress
+        self.stress_rows, self._gradients = cell_rows(stress), quadrature.expression(gradient)
+        self._m, self._tangent = prod(gradient.ufl_shape), None
+
+    def gradient_at(self, cells: Indices) -> Floats:
+        """Return the present gradient, ``(cells, points, m)``."""
+        return self._gradients(cells).reshape(len(cells), self.stress_rows.shape[1], self._m)
+
+    def sample(self, cells: Indices) -> tuple[Floats, Floats, Indices]:
+        """Return the cells' gradients, the positions of their points, and their indices."""
+        return self.gradient_at(cells), self.quadrature.positions(cells), cells
+
+    def evaluate(self, points: MaterialPoints, increment: Increment | None) -> Summary:
+        """Fill the stress. With no ``increment``, the last tangent stands in for the materials."""
+        comm, layout = self.quadrature.comm, points.layout
+        sums: Floats = np.zeros(prod(layout.shape) + 2)
+        with collective(comm):
+            for block, part in points.parts():
+                cells = block.cells[part]
+                gradient, weights = self.gradient_at(cells), self.quadrature.weights[cells]
+                if increment is None:
+                    self.stress_rows[cells] = stress = block.stress_change(part, gradient)
+                    sums[layout.active] += np.tensordot(weights, stress)
+                else:
+                    stress = block.stress(part, gradient, increment)
+                    self.stress_rows[cells] = layout.restrict(stress)
+                    sums[:-2] += np.tensordot(weights, stress)
+                sums[-2:] += [np.einsum("cq,cqa,cqa", weights, v, v) for v in (stress, gradient)]
+        sums = total(comm, sums) / self.quadrature.volume
+        size, strain = np.sqrt(sums[-2:])
+        terms, pore_stress = stress_scales(comm, points, strain, increment)
+        return Summary(sums[:-2], size, size + terms, pore_stress)
+
+    def tangent(self, points: MaterialPoints, method: str) -> Any:
+        """Return the tangent's Function, which has one value a cell if the first points allow."""
+        if self._tangent is None:
+            own = self.quadrature
+            per_cell = points.linear and not points.values and method != "gpla"
+            space = own.cell_space if per_cell else own.point_space
+            self._tangent = fem.Function(space((self._m, self._m)), name="tangent")
+        return self._tangent
+
+    def fill_tangent(self, points: MaterialPoints) -> None:
+        """Copy the last tangents into their Function."""
+        rows = cell_rows(self._tangent)
+        for block, part in points.parts():
+            tangent = block.tangents.matrices(part)
+            rows[block.cells[part]] = tangent.reshape(*tangent.shape[:2], -1)
+
+    def gradient_change(self, u: Any) -> Any:
+        """Return the derivative of the gradient with respect to ``u``, as a flat UFL vector."""
+        change = derivative(self.gradient, u, ufl.TrialFunction(u.function_space))
+        return ufl.as_vector([change[index] for index in np.ndindex(self.gradient.ufl_shape)])
+
+    def form_change(self, F: Any, flat: Any) -> Any:
+        """Return the change in the form ``F`` for a change in the stress, given flat."""
+        components = np.empty(self._m, dtype=object)
+        for a in range(self._m):
+            components[a] = flat[a]
+        change = ufl.as_tensor(components.reshape(self.gradient.ufl_shape).tolist())
+        return derivative(F, self.stress, change)
+
+
+def derivative(expression: Any, function: Any, direction: Any) -> Any:
+    """Return a Gateaux derivative, carried out."""
+    return ufl.algorithms.expand_derivatives(ufl.derivative(expression, function, direction))

@@ -1,0 +1,72 @@
+"""A Function as values in each cell, which do not depend on the partition."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, la
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._fem.mesh import owned_cells
+from dolfinx_let._fem.quadrature import MeshQuadrature
+from dolfinx_let._geometry.grid import Grid
+
+
+def grid_indices(grid: Grid, x: Floats) -> Indices:
+    """Return the flat indices of the cells that hold the points ``x``, ``(cells, points, dim)``."""
+    index = ((x.mean(axis=1) - grid.origin) / grid.spacing).astype(int)
+    return np.ravel_multi_index(tuple(index.T), grid.cells)
+
+
+def _reoriented(V: Any, values: Floats, transformation: str) -> Floats:
+    """Undo or redo the dependence of a basis on the global numbers of the vertices."""
+    if not V.element.needs_dof_transformations:
+        return values
+    V.mesh.topology.create_entity_permutations()
+    if V.ufl_element().is_mixed:
+        spaces = [V.sub(k) for k in range(V.num_sub_spaces)]
+        parts = np.split(values, np.cumsum([own.element.space_dimension for own in spaces]), axis=1)
+        return np.hstack(
+            [_reoriented(*pair, transformation) for pair in zip(spaces, parts, strict=False)]
+        )
+    flat, orientations = values.flatten(), V.mesh.topology.get_cell_permutation_info()
+    if len(values):
+        getattr(V.element, transformation)(
+            flat, orientations[: len(values)], V.ufl_element().block_size
+        )
+    return flat.reshape(values.shape)
+
+
+class MeshStorage:
+    """For the functions of the space ``V``. ``grid`` is what the mesh was made from, if any."""
+
+    def __init__(self, V: Any, quadrature: MeshQuadrature, grid: Grid | None = None) -> None:
+        self._V, self._quadrature, self._grid = V, quadrature, grid
+        self._size = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+
+    def cell_keys(self) -> Indices:
+        """Return a number for each cell."""
+        cells = owned_cells(self._V.mesh)
+        if self._grid is None:
+            return self._V.mesh.topology.original_cell_index[cells].astype(np.int64)
+        return grid_indices(self._grid, self._quadrature.positions(cells))
+
+    def _entries(self) -> Indices:
+        dofs = self._V.dofmap
+        entries = dofs.list[owned_cells(self._V.mesh), :, None] * dofs.bs + np.arange(dofs.bs)
+        return entries.reshape(len(entries), dofs.list.shape[1] * dofs.bs)
+
+    def cell_values(self, u: Floats) -> Floats:
+        """Return the values on each cell's nodes, ``(cells, entries)``."""
+        x = fem.Function(self._V).x
+        x.array[: self._size] = u
+        x.scatter_forward()
+        return _reoriented(self._V, x.array[self._entries()], "Tt_apply")
+
+    def from_cell_values(self, values: Floats) -> Floats:
+        """Undo ``cell_values``."""
+        x, sums = fem.Function(self._V).x, []
+        for rows in (_reoriented(self._V, values, "Tt_inv_apply"), np.ones_like(values)):
+            x.array[:] = np.bincount(self._entries().ravel(), rows.ravel(), len(x.array))
+            x.scatter_reverse(la.InsertMode.add)
+            sums.append(x.array[: self._size].copy())
+        return sums[0] / sums[1]

@@ -1,0 +1,262 @@
+"""The inside of a unit cell: its back end, its material points and its steps."""
+
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._errors import InputError, NoPathWarning, warn
+from dolfinx_let._homogenization.backend import Backend, Equations, Solution
+from dolfinx_let._homogenization.connection import no_path_message, without_pores
+from dolfinx_let._homogenization.control import Control
+from dolfinx_let._homogenization.step import Step
+from dolfinx_let._homogenization.stepper import Equilibrium, Stepper
+from dolfinx_let._materials.linearized import linearized
+from dolfinx_let._materials.protocol import CONDUCTION, Material
+from dolfinx_let._materials.tensors import to_matrix, voigt_basis
+from dolfinx_let._model.composite import Model
+from dolfinx_let._model.discretization import Discretization
+from dolfinx_let._model.identity import ByIdentity
+from dolfinx_let._parallel import collective, total
+from dolfinx_let._points import saved
+from dolfinx_let._points.mixture import Increment
+from dolfinx_let._points.placement import make_layout, place
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._results.accuracy_check import AccuracyCheck
+from dolfinx_let._results.averages import mean_gradient
+from dolfinx_let._results.snapshot import Snapshot, snapshot
+from dolfinx_let._solvers.newton import Convergence
+from dolfinx_let._solvers.options import SolverOptions
+from dolfinx_let._solvers.stepping import MAX_CUTS, advance
+
+log = logging.getLogger("dolfinx_let")
+
+
+class CellCore:
+    """Every rank makes the same calls.
+
+    Attributes:
+        options: What defines the discrete problem, by name.
+        steps: All load steps that have converged.
+        was_cut: Whether the last one was cut back.
+        fractions: The volume fraction of each material.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        name: str,
+        model: Model,
+        discretization: Discretization,
+        solver: SolverOptions,
+        boundary: str,
+    ) -> None:
+        self.backend, self.comm, self._solver = backend, backend.comm, solver
+        self._discretization, element = discretization, backend.quadrature.cells.element
+        self.options = {"boundary": boundary, "backend": name} | vars(discretization)
+        size = discretization.gradient_size(element.dim)
+        self.layout = make_layout(model, discretization, len(element.points), size)
+        points = place(backend.quadrature, model, discretization, self.layout)
+        self.stepper = Stepper(backend, self._equations(points), solver)
+        self._accuracy = AccuracyCheck(self.comm, discretization, element, backend.degree)
+        self._accuracy.of_options(points, axisymmetric=False)
+        self.steps: list[Step] = []
+        self.was_cut = False
+        self._on_new_geometry()
+
+    @property
+    def points(self) -> MaterialPoints:
+        """The material points."""
+        return self.stepper.equations.points
+
+    @property
+    def time(self) -> float:
+        """The time of the last converged state."""
+        return self.stepper.now.time
+
+    def _equations(self, points: MaterialPoints) -> Equations:
+        equations = self.backend.equations(points)
+        if self.options["boundary"] != "traction":
+            return equations
+        from dolfinx_let._homogenization.traction import UniformTraction
+
+        return UniformTraction(self.backend, equations)
+
+    def move(self, model: Model) -> None:
+        """Cut the cells again, and keep each material's history where it still is."""
+        points = place(self.backend.quadrature, model, self._discretization, self.layout)
+        points.inherit(self.points)
+        self.stepper.equations = self._equations(points)
+        self._on_new_geometry()
+
+    def _on_new_geometry(self) -> None:
+        shares = total(self.comm, self.points.volumes()) / self.backend.volume
+        self.fractions = ByIdentity(self.points.model.materials, shares.tolist())
+        self._matrix: Floats | None = None
+        self.stepper.before, self.stepper.is_solved = None, False
+
+    def load(
+        self, end: Control, steps: int, duration: float, callback: Callable[[Step], object] | None
+    ) -> None:
+        """Go along a straight segment to the load ``end``, cutting steps back where they fail."""
+        stepper, origin = self.stepper, self.stepper.now
+        start = end.at(origin.H, origin.stress, origin.control.temperature)
+
+        def attempt(share: float) -> Convergence:
+            return stepper.step(start.towards(end, share), origin.time + share * duration)
+
+        def describe(share: float) -> str:
+            return f"step {len(self.steps) + 1} ({start.towards(end, share)})"
+
+        cuts = 0 if self.points.linear else MAX_CUTS
+        for k in range(steps):
+            log.info("Step %d of %d", k + 1, steps, extra={"progress": (k, steps)})
+            reports = advance(attempt, k / steps, (k + 1) / steps, describe, cuts)
+            self.was_cut = len(reports) > 1
+            self.steps.append(self._record(reports))
+            if callback is not None:
+                callback(self.steps[-1])
+        now = stepper.now
+        if self._accuracy.is_due(float(np.linalg.norm(now.stress) * np.linalg.norm(now.H))):
+            self._accuracy.of_step(self.points, self.solution().sample)
+
+    def _record(self, reports: list[Convergence]) -> Step:
+        now, layout = self.stepper.now, self.layout
+        H = layout.expand(now.H)[0].copy()
+        if layout.plane_stress:
+            H[..., 2] = mean_gradient(self.comm, self.points, self.solution().sample)[..., 2]
+        return Step(
+            now.time,
+            H,
+            now.stress.reshape(layout.shape).copy(),
+            sum(report.iterations for report in reports),
+            layout.kinematics,
+            now.control.temperature,
+            tuple(norm for report in reports for norm in report.residuals),
+            sum(report.linear_iterations for report in reports),
+        )
+
+    def solution(self, solved: bool = True) -> Solution:
+        """Return the present displacement, which unless ``solved`` need not be in equilibrium."""
+        if solved and not self.stepper.is_solved:
+            raise InputError("the cell has no local fields yet: call load() first")
+        return self.stepper.equations.locate(self.stepper.now.u, self.stepper.now.H)
+
+    def snapshot(self, materials: Mapping[str, Material] | None, fields: bool = True) -> Snapshot:
+        """Return what files and pictures show: the geometry, and with ``fields`` the solution."""
+        solution = self.solution(fields)
+        sample = solution.sample if fields else None
+        return snapshot(self.comm, solution.piece(), self.points, sample, materials)
+
+    def _unloaded(self, keep_linear: bool) -> Stepper:
+        """Return a stepper for the linearised materials, and leave the cell's own state alone."""
+        equations = self.stepper.equations
+        if not (keep_linear and self.points.linear):
+            with collective(self.comm):
+                points = self.points.virgin(list(map(linearized, self.points.phases)))
+            equations = self._equations(points)
+        return Stepper(self.backend, equations, self._solver)
+
+    def effective_matrix(self) -> Floats:
+        """Return the Voigt matrix or the conductivity of the unloaded cell."""
+        if self._matrix is None:
+            conducts, dim = self.layout.kinematics == CONDUCTION, self.layout.dim
+            directions = np.eye(dim) if conducts else voigt_basis(dim).reshape(-1, dim * dim)
+            stepper, columns = self._unloaded(keep_linear=self.points.symmetric), []
+            equations, points = stepper.equations, stepper.equations.points
+            for H, (u, stress) in zip(directions, stepper.unit_loads(directions), strict=True):
+                columns.append(directions @ stress)
+                self._accuracy.of_unit_load(points, equations.locate(u, H).sample)
+            matrix: Floats = np.transpose(columns)
+            modes: Floats = directions[:0]
+            if points.pore is not None:
+                pore = to_matrix(points.pore.constants["tangent"][0], dim)
+                matrix, modes = without_pores(matrix, pore, self._solver.rtol)
+            self._matrix = (matrix + matrix.T) / 2 if points.symmetric else matrix
+            if len(modes):
+                warn(no_path_message(modes, dim, conducts, self.options["boundary"]), NoPathWarning)
+        return self._matrix.copy()
+
+    def thermal_stress(self) -> Floats:
+        """Return the mean stress of the unloaded cell when it is held, and heated by one degree."""
+        stepper, dim = self._unloaded(keep_linear=False), self.layout.dim
+        stepper.step(stepper.now.control.updated({"temperature": 1.0}), 1.0)
+        return stepper.now.stress.reshape(3, 3)[:dim, :dim]
+
+    def _fingerprint(self) -> dict[str, Any]:
+        keys = self.backend.storage.cell_keys()
+        return saved.fingerprint(self.comm, self.points, keys, self.backend.volume, self.options)
+
+    def capture(self) -> saved.Saved:
+        """Return the converged state, for a checkpoint."""
+        stepper, storage = self.stepper, self.backend.storage
+        equilibria = {"now": stepper.now} | ({"before": stepper.before} if stepper.before else {})
+        cells: saved.Records = {"key": storage.cell_keys()}
+        cells |= {name: storage.cell_values(state.u) for name, state in equilibria.items()}
+        header = {
+            "problem": self._fingerprint(),
+            "equilibria": {
+                name: {
+                    "time": state.time,
+                    "stressed": state.control.stressed.tolist(),
+                    "values": state.control.values.tolist(),
+                    "temperature": state.control.temperature,
+                    "H": state.H.tolist(),
+                    "stress": state.stress.tolist(),
+                }
+                for name, state in equilibria.items()
+            },
+            "scale": stepper.scale,
+            "dt": self.points.last.dt,
+            "solved": stepper.is_solved,
+            "steps": [
+                [s.time, s.gradient.tolist(), s.P.tolist(), s.iterations] for s in self.steps
+            ],
+            "more of steps": [
+                [s.temperature, s.residuals, s.linear_iterations] for s in self.steps
+            ],
+        }
+        return saved.Saved(header, {"cells": cells} | saved.state_tables(self.points, cells["key"]))
+
+    def reinstate(self, header: dict[str, Any], lookup: saved.Lookup) -> None:
+        """Go back to a captured state. On an error nothing is changed."""
+        if "equilibria" not in header:
+            raise InputError("it is that of a Problem, not of a unit cell")
+        saved.require_same(header["problem"], self._fingerprint(), self.points)
+        storage, stepper = self.backend.storage, self.stepper
+        keys = storage.cell_keys()
+        with collective(self.comm):
+            points, cells = saved.restored(self.points, keys, lookup)
+
+        def equilibrium(name: str) -> Equilibrium:
+            entry = header["equilibria"][name]
+            load = (
+                np.array(entry["stressed"]),
+                np.array(entry["values"]),
+                entry.get("temperature", 0.0),
+            )
+            u = storage.from_cell_values(cells.get(name, np.zeros((0, 1))))
+            means = np.array(entry["H"]), np.array(entry["stress"])
+            return Equilibrium(entry["time"], Control(self.layout, *load), u, *means)
+
+        now = equilibrium("now")
+        before = equilibrium("before") if "before" in header["equilibria"] else None
+        more = header.get("more of steps", [(0.0, (), 0)] * len(header["steps"]))
+        self.steps = [
+            Step(
+                time,
+                np.array(H),
+                np.array(P),
+                n,
+                self.layout.kinematics,
+                rise,
+                tuple(norms),
+                linear,
+            )
+            for (time, H, P, n), (rise, norms, linear) in zip(header["steps"], more, strict=True)
+        ]
+        points.last = Increment(header["dt"], now.control.temperature, replay=True)
+        stepper.equations, stepper.now, stepper.before = self._equations(points), now, before
+        stepper.scale, stepper.is_solved = header["scale"], header["solved"]

@@ -1,0 +1,116 @@
+"""A unit cell's way along a load path: its converged state, and one step from there."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._homogenization.backend import Backend, Equations
+from dolfinx_let._homogenization.control import Control
+from dolfinx_let._homogenization.system import CellSystem
+from dolfinx_let._points.mixture import Increment
+from dolfinx_let._solvers.newton import Convergence, Lift, Newton
+from dolfinx_let._solvers.options import SolverOptions
+from dolfinx_let._solvers.stepping import continuation, linearized_change
+
+log = logging.getLogger("dolfinx_let")
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A converged state: the time, the load, the fluctuation, and the flat mean H and stress."""
+
+    time: float
+    control: Control
+    u: Floats
+    H: Floats
+    stress: Floats
+
+
+class Stepper:
+    """Solves steps, each predicted from the last.
+
+    Attributes:
+        equations: What is solved. They may be replaced between steps.
+        now: The last converged state.
+        before: The one before it, if a step may be extrapolated from the two.
+        scale: The largest first residual so far, which the tolerance refers to.
+        is_solved: Whether ``now`` was solved for the present geometry.
+    """
+
+    def __init__(self, backend: Backend, equations: Equations, options: SolverOptions) -> None:
+        self._backend, self.equations, layout = backend, equations, equations.points.layout
+        m = len(layout.active)
+        self._newton = Newton(backend.comm, backend.size + m, options)
+        zeros = np.zeros(backend.size), np.zeros(m), np.zeros(layout.shape).ravel()
+        self.now = Equilibrium(0.0, Control.undeformed(layout), *zeros)
+        self.before: Equilibrium | None = None
+        self.scale, self.is_solved = 0.0, False
+
+    def step(self, control: Control, time: float) -> Convergence:
+        """Solve for ``control`` at ``time`` and commit, or raise and leave everything as it was."""
+        now, points, dt = self.now, self.equations.points, time - self.now.time
+        system, lift = CellSystem(self._backend, self.equations, control, dt), None
+        x = system.pack(now.u, now.H)
+        try:
+            if ratio := self._continuation(control):
+                assert self.before is not None
+                x += ratio * (x - system.pack(self.before.u, self.before.H))
+            elif not points.linear:
+                system, lift = self._tangent_step(control, x, dt)
+            x, report = self._newton.solve(system, x, lift, self.scale, extrapolated=bool(ratio))
+        except BaseException:
+            points.revert()
+            self.before = None
+            raise
+        points.commit(Increment(dt, control.temperature))
+        self.before, self.now = now, Equilibrium(time, control, *system.unpack(x), system.stress)
+        self.scale, self.is_solved = max(self.scale, *report.residuals[: 2 if lift else 1]), True
+        return report
+
+    def _tangent_step(self, control: Control, x: Floats, dt: float) -> tuple[CellSystem, Lift]:
+        """Return the system under its present load, and what takes it on to ``control``."""
+        now, make = self.now, partial(CellSystem, self._backend, self.equations, dt=dt)
+        start = control.at(now.H, now.stress, now.control.temperature)
+        system, rise = make(start), control.temperature - start.temperature
+
+        def heated(share: float) -> Floats:
+            return (
+                make(replace(start, temperature=start.temperature + share * rise))
+                .residual(x)
+                .values
+            )
+
+        thermal = linearized_change(heated) if rise else 0.0
+        return system, lambda: (x, system.change_load(control) + thermal)
+
+    def _continuation(self, control: Control) -> float:
+        """Return the step's length over the last one's if it goes on the same way, and else 0."""
+        now, before = self.now, self.before
+        if before is None or (control.stressed != now.control.stressed).any():
+            return 0.0
+        last = np.subtract(*(control.at(s.H, s.stress, 0.0).values for s in (now, before)))
+        coming = control.values - now.control.values
+        kinds = [(last[kind], coming[kind]) for kind in (control.stressed, ~control.stressed)]
+        heat = np.diff([c.temperature for c in (before.control, now.control, control)])
+        return continuation([(a @ a, a @ b, b @ b) for a, b in (*kinds, (heat[:1], heat[1:]))])
+
+    def unit_loads(self, directions: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the change in the fluctuation and the mean active stress for each change of H."""
+        equations, points, now = self.equations, self.equations.points, self.now
+        try:
+            equations.residual(now.u, now.H, points.last)
+        finally:
+            points.revert()
+        equations.linearize()
+        rest = Control.undeformed(points.layout)
+        for done, direction in enumerate(directions):
+            progress = done, len(directions)
+            log.info("Unit load %d of %d", done + 1, len(directions), extra={"progress": progress})
+            control = replace(rest, values=direction.reshape(rest.values.shape))
+            system = CellSystem(self._backend, equations, control, dt=None)
+            x, _ = self._newton.solve(system, system.pack(np.zeros(self._backend.size), direction))
+            yield system.unpack(x)[0], points.layout.restrict(system.stress)

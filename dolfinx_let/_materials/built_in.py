@@ -1,0 +1,95 @@
+"""What the package's own materials share."""
+
+import reprlib
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._errors import InputError
+from dolfinx_let._materials.constants import Arguments, make_phase, varies
+from dolfinx_let._materials.law import Constants, Law, Phase, respond, stored_energy
+from dolfinx_let._materials.protocol import Response, State
+
+
+class LawMaterial:
+    """A material that follows the protocol by way of its ``Phase``."""
+
+    def _phase(self) -> Phase:
+        raise NotImplementedError
+
+    def initial_state(self, n: int) -> State:
+        """Return the virgin state of ``n`` points."""
+        return self._phase().law.initial_state(n)
+
+    def update(self, gradient: Floats, state: State, dt: float) -> Response:
+        """Return the stress, the consistent tangent and the new state."""
+        phase = require_uniform(self._phase())
+        return respond(phase.law, gradient, state, dt, phase.constants)
+
+    def energy(self, gradient: Floats, state: State) -> Floats:
+        """Return the stored energy."""
+        phase = require_uniform(self._phase())
+        return stored_energy(phase.law, gradient, state, phase.constants)
+
+
+def require_uniform(phase: Phase) -> Phase:
+    """Refuse a material whose constants need positions."""
+    if phase.varying:
+        raise InputError(
+            f"{', '.join(phase.varying)} of this {phase.law.name} varies in space, which only a "
+            "unit cell or a MaterialField can take"
+        )
+    return phase
+
+
+def short_repr(name: str, arguments: Iterable[tuple[str, Any]]) -> str:
+    """Return a call with the given arguments, each in a few characters."""
+
+    def short(value: Any) -> str:
+        if varies(value):
+            return "<varies>"
+        if isinstance(value, np.ndarray | list | tuple) and np.size(value) > 4:
+            return f"<{'×'.join(map(str, np.shape(value)))}>"
+        return reprlib.repr(value.tolist() if hasattr(value, "tolist") else value)
+
+    return f"{name}({', '.join(f'{key}={short(value)}' for key, value in arguments)})"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class BuiltIn(LawMaterial):
+    """A material whose fields are the arguments of one law. Each may vary in space."""
+
+    _law: ClassVar[Law]
+    _constants: Constants | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_constants", None)
+        if not (phase := self._phase()).varying:
+            object.__setattr__(self, "_constants", phase.constants)
+
+    @staticmethod
+    def _derive(given: Arguments) -> Constants:
+        """Check the arguments, and return the law's constants."""
+        raise NotImplementedError
+
+    def _phase(self) -> Phase:
+        if self._constants is not None:
+            return Phase(self._law, self._constants)
+        given = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
+        return make_phase(self._law, given, self._derive)
+
+    def __repr__(self) -> str:
+        given = ((f.name, getattr(self, f.name), f.default) for f in fields(self) if f.init)
+        shown = [(name, value) for name, value, default in given if value is not default]
+        return short_repr(type(self).__name__, shown)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Solid(BuiltIn):
+    """A built-in material with an eigenstrain and a thermal expansion."""
+
+    eigenstrain: Any = 0.0
+    expansion: Any = 0.0

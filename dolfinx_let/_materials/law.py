@@ -1,0 +1,145 @@
+"""A law is a material without its constants, which it gets as data at the points.
+
+So any number of materials with one law are evaluated in one call, and a constant may vary in space.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._errors import InputError
+from dolfinx_let._materials.protocol import FINITE_STRAIN, Response, State
+
+# Arrays by name, each with one row for all points or one for each. Three names have the same
+# meaning for every law, and may be absent: "eigenstrain", "expansion", and the rise in
+# "temperature".
+Constants = Mapping[str, Floats]
+
+
+@dataclass(frozen=True)
+class Law:
+    """Laws that compare equal take the same constants, and have the same state.
+
+    Attributes:
+        name: What errors call it.
+        kinematics: As for a material.
+        linear: Whether it has a constant tangent and no history.
+        symmetric: Whether its tangent has all the symmetries of an elastic one.
+    """
+
+    name: str = field(compare=False)
+    kinematics: str
+    linear: bool = False
+    symmetric: bool = True
+
+    def initial_state(self, n: int) -> State:
+        """Return the virgin state of ``n`` points."""
+        return {}
+
+    def update(self, H: Floats, state: State, dt: float, constants: Constants) -> Response:
+        """Answer a step, as a material does. ``H`` is already free of eigenstrain."""
+        raise NotImplementedError
+
+    def energy(self, H: Floats, state: State, constants: Constants) -> Floats:
+        """Return the stored energy, or NaN if the law has none."""
+        return np.full(len(H), np.nan)
+
+
+@dataclass(frozen=True)
+class Linear(Law):
+    """Stress = "tangent" : gradient. Hooke's and Fourier's laws, and with ``is_pore`` a void."""
+
+    linear: bool = True
+    is_pore: bool = False
+
+    def update(self, H: Floats, state: State, dt: float, constants: Constants) -> Response:
+        """Return the stress. A tangent that all points share is not copied."""
+        tangent, n, m = constants["tangent"], len(H), H[0].size if len(H) else 1
+        if len(tangent) == 1:
+            stress = H.reshape(n, m) @ tangent.reshape(-1, m).T if n else H
+        else:
+            stress = tangent.reshape(n, m, m) @ H.reshape(n, m, 1)
+        tangent = np.broadcast_to(tangent, (n, *tangent.shape[1:]))
+        return Response(stress.reshape(H.shape), tangent, {}, np.ones(n, bool))
+
+    def energy(self, H: Floats, state: State, constants: Constants) -> Floats:
+        """Return half the work of the stress."""
+        work = self.update(H, state, 0.0, constants).stress * H
+        return work.sum(axis=tuple(range(1, H.ndim))) / 2
+
+
+def is_pore(law: Law) -> bool:
+    """Return whether the law stands in for a void."""
+    return isinstance(law, Linear) and law.is_pore
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """A material, as a law and its constants.
+
+    Attributes:
+        law: The law.
+        constants: One row of them. If they vary, those of some point, once the points are known.
+        varying: The arguments that vary in space, as the user gave them.
+        derive: Returns the constants from the values of those arguments, one row a point.
+    """
+
+    law: Law
+    constants: Constants
+    varying: Mapping[str, Any] = field(default_factory=dict)
+    derive: Callable[[Constants], Constants] = dict
+
+
+def rows_of(constants: Constants, points: slice | np.ndarray) -> dict[str, Floats]:
+    """Return the constants of some points."""
+    return {name: rows if len(rows) == 1 else rows[points] for name, rows in constants.items()}
+
+
+def _free_strain(constants: Constants) -> Floats | None:
+    """Return the strain that costs no stress, ε⁰ + α ΔT, or None if there is none."""
+    strain = constants.get("eigenstrain")
+    if "expansion" in constants and "temperature" in constants:
+        if np.isnan(constants["expansion"]).any():
+            raise InputError("a material's expansion must be a number or a 3×3 tensor")
+        thermal = constants["temperature"][:, None, None] * constants["expansion"]
+        strain = thermal if strain is None else strain + thermal
+    return strain
+
+
+def _elastic_gradient(H: Floats, strain: Floats) -> tuple[Floats, Floats, Floats]:
+    """Split F = Fₑ F₀ with F₀ = I + ``strain``. Return Fₑ − I, F₀⁻¹ and det F₀."""
+    volume = np.linalg.det(np.eye(3) + strain)
+    if (volume <= 0).any():
+        raise InputError("an eigenstrain or a thermal strain shrinks a material to nothing")
+    inverse = np.linalg.inv(np.eye(3) + strain)
+    return (H - strain) @ inverse, inverse, volume
+
+
+def respond(law: Law, H: Floats, state: State, dt: float, constants: Constants) -> Response:
+    """Update a law that may have an eigenstrain or a thermal strain.
+
+    At small strain the law sees ε − ε⁰. At finite strain it sees Fₑ, and W = det F₀ · W(Fₑ).
+    """
+    if (strain := _free_strain(constants)) is None:
+        return law.update(H, state, dt, constants)
+    if law.kinematics != FINITE_STRAIN:
+        return law.update(H - strain, state, dt, constants)
+    elastic, inverse, volume = _elastic_gradient(H, strain)
+    P, A, new, converged = law.update(elastic, state, dt, constants)
+    n, pull = len(H), volume[:, None, None] * inverse
+    A = (A.reshape(n, 27, 3) @ pull.swapaxes(1, 2)).reshape(n, 3, 3, 9)
+    tangent = (inverse[:, None] @ A).reshape(n, 3, 3, 3, 3)
+    return Response(P @ pull.swapaxes(1, 2), tangent, new, converged)
+
+
+def stored_energy(law: Law, H: Floats, state: State, constants: Constants) -> Floats:
+    """Return the energy that belongs to ``respond``."""
+    if (strain := _free_strain(constants)) is None:
+        return law.energy(H, state, constants)
+    if law.kinematics != FINITE_STRAIN:
+        return law.energy(H - strain, state, constants)
+    elastic, _, volume = _elastic_gradient(H, strain)
+    return volume * law.energy(elastic, state, constants)

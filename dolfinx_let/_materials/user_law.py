@@ -1,0 +1,122 @@
+"""A user's own material, as a law."""
+
+import inspect
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._errors import InputError
+from dolfinx_let._materials.built_in import LawMaterial
+from dolfinx_let._materials.constants import Arguments, free_strains, make_phase, varies
+from dolfinx_let._materials.law import Constants, Law, Phase
+from dolfinx_let._materials.protocol import CONDUCTION, SHAPES, Material, Response, State
+
+
+@dataclass(frozen=True, kw_only=True)
+class UserLaw(Law):
+    """Any object that follows the protocol. What it returns is checked."""
+
+    material: Any = field(compare=False)
+    identity: int
+
+    def initial_state(self, n: int) -> State:
+        """Return the virgin state, in double precision wherever the law can work with that.
+
+        So a variable that starts as the integer 0 is not truncated, and an index stays one.
+        """
+        state = {name: np.asarray(rows) for name, rows in self.material.initial_state(n).items()}
+        for name, rows in state.items():
+            if rows.shape[:1] != (n,):
+                raise InputError(
+                    f"{self.name}.initial_state({n}) returned {name!r} of shape {rows.shape}, but "
+                    "it must have one row for each point"
+                )
+            if rows.dtype.kind == "f" or self._holds_floats(name):
+                state[name] = rows.astype(np.float64, copy=False)
+        return state
+
+    def _holds_floats(self, name: str) -> bool:
+        """Return whether the law returns floats for a variable, when it is given them."""
+        state = {key: np.array(rows) for key, rows in self.material.initial_state(1).items()}
+        if state[name].dtype.kind in "iu":
+            state[name] = state[name].astype(np.float64)
+        # These are NumPy's answers to a float that is used as an index or in a bitwise operation.
+        with suppress(IndexError, TypeError), np.errstate(all="ignore"):
+            new = self.material.update(np.zeros((1, *SHAPES[self.kinematics])), state, 1.0)[2]
+            return np.asarray(new.get(name)).dtype.kind == "f"
+        return False
+
+    def update(self, H: Floats, state: State, dt: float, constants: Constants) -> Response:
+        """Call the material."""
+        stress, tangent, new, converged = self.material.update(H, state, dt)
+        n, shape = len(H), H.shape[1:]
+        for name, value, wanted in (
+            ("stress", stress, (n, *shape)),
+            ("tangent", tangent, (n, *shape, *shape)),
+            ("converged", converged, (n,)),
+        ):
+            if np.shape(value) != wanted:
+                raise InputError(
+                    f"{self.name}.update returned {name} of shape {np.shape(value)}, but it must "
+                    f"be {wanted}"
+                )
+        if new.keys() != state.keys():
+            raise InputError(
+                f"{self.name}.update returned the state {sorted(new)}, but was given "
+                f"{sorted(state)}"
+            )
+        for name, rows in state.items():
+            if rows.dtype.kind != "f" and np.asarray(new[name]).dtype.kind == "f":
+                raise InputError(
+                    f"{self.name}.update returned floats for the state {name!r}, which starts as "
+                    f"{rows.dtype}; let initial_state return floats"
+                )
+        stress, converged = np.asarray(stress, np.float64), np.asarray(converged, bool)
+        if not np.isfinite(stress.sum()):
+            converged = converged & np.isfinite(stress.reshape(n, -1)).all(axis=1)
+        return Response(stress, np.asarray(tangent, np.float64), new, converged)
+
+    def energy(self, H: Floats, state: State, constants: Constants) -> Floats:
+        """Return the material's energy, or NaN."""
+        energy = getattr(self.material, "energy", None)
+        return super().energy(H, state, constants) if energy is None else energy(H, state)
+
+
+def _is_stress_free(law: Law) -> bool:
+    return not law.update(np.zeros((1, 3, 3)), law.initial_state(1), 1.0, {}).stress.any()
+
+
+def _free_strains(given: Arguments) -> Constants:
+    """Read the optional members. An unreadable expansion matters only once there is heat."""
+    with suppress(InputError):
+        return free_strains(given)
+    return free_strains({**given, "expansion": 0.0}) | {"expansion": np.full((1, 3, 3), np.nan)}
+
+
+def phase_of(material: Material) -> Phase:
+    """Return a material's law and constants. A subclass with its own methods is a user's law."""
+    methods = ("initial_state", "update", "energy")
+    own = material._phase() if isinstance(material, LawMaterial) else None  # noqa: SLF001
+    if own is not None and all(
+        getattr(getattr(material, name), "__func__", None) is getattr(LawMaterial, name)
+        for name in methods
+    ):
+        return own
+    promises = (bool(getattr(material, name, False)) for name in ("linear", "symmetric"))
+    name, kinematics = type(material).__name__, material.kinematics
+    law = UserLaw(name, kinematics, *promises, material=material, identity=id(material))
+    if kinematics == CONDUCTION:
+        return Phase(law, {})
+    given: dict[str, Any] = {}
+    for key in ("eigenstrain", "expansion"):
+        value = getattr(material, key, None)
+        given[key] = 0.0 if value is None or inspect.ismethod(value) else value
+    # A law that is stressed at rest takes its eigenstrain off by itself.
+    if not (varies(value := given["eigenstrain"]) or np.any(value)) or not _is_stress_free(law):
+        given["eigenstrain"] = 0.0
+    if own is not None and "expansion" in own.constants:
+        given["expansion"] = own.constants["expansion"][0]
+    return make_phase(law, given, _free_strains)

@@ -1,0 +1,159 @@
+"""A composite is put on the quadrature points of a grid or a mesh."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices, chunks
+from dolfinx_let._errors import InputError, warn, within
+from dolfinx_let._geometry.cutting.cells import Cells
+from dolfinx_let._geometry.cutting.cuts import Cuts
+from dolfinx_let._materials.law import Phase
+from dolfinx_let._materials.protocol import CONDUCTION
+from dolfinx_let._materials.virgin import typical_tangent
+from dolfinx_let._materials.void import fill_voids
+from dolfinx_let._model.composite import Model
+from dolfinx_let._model.discretization import Discretization, cut
+from dolfinx_let._parallel import collective
+from dolfinx_let._points.fbar import FBar
+from dolfinx_let._points.layout import CellOperator, Layout
+from dolfinx_let._points.mixture import PointValues
+from dolfinx_let._points.points import MaterialPoints
+
+_LARGEST_CONTRAST = 1e10
+_CELLS_IN_CHUNK = 1 << 13
+
+# Returns values in some cells, ``(cells, points, ...)``. It does not communicate.
+Evaluator = Callable[[Indices], Floats]
+
+
+class Quadrature(Protocol):
+    """One rank's cells and their points.
+
+    Attributes:
+        comm: The ranks.
+        weights: The volume of each point, ``(cells, points)``; one row if all cells are alike.
+    """
+
+    comm: MPI.Intracomm
+    weights: Floats
+
+    @property
+    def cells(self) -> Cells:
+        """The cells."""
+
+    @property
+    def positions(self) -> Evaluator:
+        """Returns the coordinates of some cells' points."""
+
+    def from_mesh(self, item: Any) -> Any:
+        """Turn a DOLFINx Function into corner values, and cell tags into labels."""
+
+    def expression(self, value: Any) -> Evaluator:
+        """Compile a UFL expression, on all ranks."""
+
+
+def evaluator(quadrature: Quadrature, value: Any) -> Evaluator:
+    """Return what evaluates a UFL expression, or a function of ``x`` shaped ``(3, n)``."""
+    if hasattr(value, "ufl_shape"):
+        return quadrature.expression(value)
+
+    def evaluate(cells: Indices) -> Floats:
+        x = quadrature.positions(cells)
+        points = np.zeros((3, x.shape[0] * x.shape[1]))
+        points[: x.shape[2]] = x.reshape(-1, x.shape[2]).T
+        try:
+            found = np.asarray(value(points), dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"its function of x gives no array of numbers: {error}") from error
+        found = found if found.ndim else np.full(points.shape[1], found)
+        if found.shape[-1] != points.shape[1]:
+            raise InputError(
+                f"its function returned the shape {found.shape} for x of shape {points.shape}; "
+                "the last axis must run over the points"
+            )
+        return np.moveaxis(found, -1, 0).reshape(*x.shape[:2], *found.shape[:-1])
+
+    return evaluate
+
+
+def make_layout(model: Model, options: Discretization, points: int, dim: int) -> Layout:
+    """Return the layout for a gradient of the size ``dim``."""
+    operator = FBar if options.fbar and model.kinematics != CONDUCTION else CellOperator
+    return Layout(model.kinematics, points, dim, operator, options.plane == "stress")
+
+
+def _holders(cuts: Cuts, phase: int) -> Indices:
+    mixed = cuts.cells[(cuts.phases == phase).any(axis=1)]
+    return np.union1d(np.flatnonzero(cuts.phase == phase), mixed).astype(np.int32)
+
+
+def _read(evaluate: Evaluator, cells: Indices, count: int) -> Floats:
+    """Return values for all ``count`` cells, of which only those in ``cells`` are evaluated."""
+    result = None
+    for part in chunks(len(cells), _CELLS_IN_CHUNK):
+        values = evaluate(cells[part])
+        result = np.zeros((count, *values.shape[1:])) if result is None else result
+        result[cells[part]] = values
+    return np.zeros(0) if result is None else result
+
+
+def read_values(quadrature: Quadrature, phases: Sequence[Phase | None], cuts: Cuts) -> PointValues:
+    """Evaluate the arguments that vary in space, in the cells that hold their phase."""
+    values: dict[int, dict[str, Floats]] = {}
+    for index, phase in _varying(phases):
+        values[index], cells = {}, _holders(cuts, index)
+        for name, value in phase.varying.items():
+            with within(f"{name} of {phase.law.name}"):
+                evaluate = evaluator(quadrature, value)
+                with collective(quadrature.comm):
+                    values[index][name] = _read(evaluate, cells, len(cuts.phase))
+    return values
+
+
+def _varying(phases: Sequence[Phase | None]) -> Iterator[tuple[int, Phase]]:
+    return ((k, phase) for k, phase in enumerate(phases) if phase is not None and phase.varying)
+
+
+def _with_typical_constants(
+    quadrature: Quadrature, phase: Phase, cells: Indices, count: int
+) -> Phase:
+    """Give a varying phase the constants of one point: where it is, or else anywhere."""
+    comm, first = quadrature.comm, None
+    if not comm.allreduce(len(cells)):
+        cells = np.arange(count, dtype=np.int32)
+    evaluators = {name: evaluator(quadrature, value) for name, value in phase.varying.items()}
+    with collective(comm):
+        if len(cells):
+            first = phase.derive({name: f(cells[:1])[0, :1] for name, f in evaluators.items()})
+    return replace(phase, constants=next(own for own in comm.allgather(first) if own is not None))
+
+
+def _warn_of_contrast(solids: Sequence[Phase]) -> None:
+    sizes = [np.abs(typical_tangent(solid)).max() for solid in solids]
+    if max(sizes) > _LARGEST_CONTRAST * min(sizes):
+        warn(
+            f"the materials differ in stiffness by more than {_LARGEST_CONTRAST:g}, so round-off "
+            "limits the accuracy. Check their units; for a pore, use a void"
+        )
+
+
+def place(
+    quadrature: Quadrature, model: Model, options: Discretization, layout: Layout
+) -> MaterialPoints:
+    """Cut the cells, and return their virgin material points. Every rank must call this."""
+    comm = quadrature.comm
+    with collective(comm):
+        phases = model.phases()
+    cuts = cut(comm, model, quadrature.cells, options, quadrature.from_mesh)
+    values = read_values(quadrature, phases, cuts)
+    for k, phase in _varying(phases):
+        phases[k] = _with_typical_constants(quadrature, phase, _holders(cuts, k), len(cuts.phase))
+    with collective(comm):
+        _warn_of_contrast(list(filter(None, phases)))
+        layout = replace(layout, kinematics=model.kinematics)
+        return MaterialPoints(model, fill_voids(phases), values, cuts, quadrature.weights, layout)

@@ -1,0 +1,137 @@
+"""The state of material points as plain data that do not depend on the partition."""
+
+from collections.abc import Callable
+from itertools import compress, repeat
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._errors import InputError
+from dolfinx_let._materials.law import respond
+from dolfinx_let._materials.protocol import put, take
+from dolfinx_let._parallel import collective, total
+from dolfinx_let._points.points import MaterialPoints
+
+# Rows of arrays by name, with the global key of each row under "key".
+Records = dict[str, np.ndarray]
+
+# Returns the rows of a named table for some keys, and says which were found.
+Lookup = Callable[[str, Indices], tuple[Records, np.ndarray]]
+
+_AGES = ("state", "previous")
+
+# The sizes of the strains at which a material is recognised.
+_PROBES = (1e-5, 3e-3, 0.05)
+
+# The options that a checkpoint may lack.
+_DEFAULTS = {"plane": "strain"}
+
+
+class Saved(NamedTuple):
+    """What all ranks share, as JSON can hold it, and this rank's tables by name."""
+
+    header: dict[str, Any]
+    tables: dict[str, Records]
+
+
+def marks_of(keys: Indices) -> Floats:
+    """Return a pseudo-random weight for each cell, so that sums tell where things are."""
+    return (keys.astype(np.uint64) * np.uint64(2654435761) % np.uint64(2**32)) / 2**32
+
+
+def _answers(comm: MPI.Comm, points: MaterialPoints, marks: Floats) -> list[list[float]]:
+    """Return each material's stress there and back, or sums over its constants if they vary."""
+    probe = np.cos(np.arange(1, 10)).reshape(3, 3)[(0,) * (2 - len(points.layout.shape))]
+    gradients, answers = np.multiply.outer(_PROBES, probe), []
+    for index, (law, constants) in enumerate((p.law, p.constants) for p in points.phases):
+        if index in points.values:
+            rows = (v.reshape(len(v), -1) for v in points.values[index].values() if len(v))
+            sums = [marks @ (v @ np.cos(np.arange(v.shape[1])) ** 2) for v in rows]
+            answers += [total(comm, sums or np.zeros(len(points.values[index]))).tolist()] * 6
+            continue
+        with collective(comm):
+            there = respond(law, gradients, law.initial_state(3), 1.0, constants)
+            back = respond(law, -gradients, there.state, 1.0, constants)
+        answers += [np.nan_to_num(row).ravel().tolist() for row in (*there.stress, *back.stress)]
+    return answers
+
+
+def fingerprint(
+    comm: MPI.Comm, points: MaterialPoints, keys: Indices, volume: float, options: dict[str, Any]
+) -> dict[str, Any]:
+    """Describe the discrete problem by what it does, which a later release can repeat."""
+    marks, cuts, sums = marks_of(keys), points.cuts, np.zeros(len(points.phases) + 1)
+    for block in points.blocks:
+        shares = marks[block.cells, None] * block.mixture.fractions.mean(axis=1)
+        sums += np.bincount(block.mixture.indices.ravel(), shares.ravel(), len(sums))
+    sums[-1] = marks[cuts.cells] @ (cuts.normals[:, 0] @ (1, 2, 4)[: cuts.normals.shape[2]]) ** 2
+    uniform = [{} if phase.varying else phase.constants for phase in points.phases]
+    return {
+        "options": options,
+        "cells": [[comm.allreduce(len(keys))], [volume]],
+        "materials": _answers(comm, points, marks),
+        "expansions": [
+            np.nan_to_num(own.get("expansion", np.zeros(9))).ravel().tolist() for own in uniform
+        ],
+        "geometry": [total(comm, sums).tolist()],
+    }
+
+
+def require_same(stored: dict[str, Any], present: dict[str, Any], points: MaterialPoints) -> None:
+    """Refuse a ``stored`` fingerprint of another problem."""
+
+    def close(a: list[float], b: list[float]) -> bool:
+        return len(a) == len(b) and np.abs(np.subtract(a, b)).max() <= 1e-10 * np.abs(b).max()
+
+    for name, value in (_DEFAULTS | stored["options"]).items():
+        if present["options"][name] != value:
+            raise InputError(
+                f"it was made with {name} = {value!r}, not {present['options'][name]!r}"
+            )
+    # A pore's token stiffness follows from the solids, and changes no result.
+    solid = {
+        "materials": np.repeat([p is not points.pore for p in points.phases], 2 * len(_PROBES))
+    }
+    for what in (what for what in present if what in stored and what != "options"):
+        same = compress(map(close, stored[what], present[what]), solid.get(what, repeat(True)))
+        if len(stored[what]) != len(present[what]) or not all(same):
+            raise InputError(f"it was made with different {what}")
+
+
+def _point_keys(points: MaterialPoints, keys: Indices, local: Indices) -> Indices:
+    n = points.layout.points
+    return keys[local // n] * n + local % n
+
+
+def state_tables(points: MaterialPoints, keys: Indices, prefix: str = "") -> dict[str, Records]:
+    """Return the state of each material and each level of laminates, for the cells' ``keys``."""
+    parts: dict[str, list[Records]] = {}
+    for view in points.state_views():
+        table = {"key": _point_keys(points, keys, view.points)}
+        for age in _AGES:
+            table |= {f"{age}/{k}": v for k, v in take(getattr(view, age), view.rows).items()}
+        parts.setdefault(prefix + view.name, []).append(table)
+    return {
+        name: {field: np.concatenate([table[field] for table in many]) for field in many[0]}
+        for name, many in parts.items()
+    }
+
+
+def restored(
+    points: MaterialPoints, keys: Indices, lookup: Lookup, prefix: str = ""
+) -> tuple[MaterialPoints, Records]:
+    """Return new points with the saved state, and the table of cells. This does not communicate."""
+    points, (cells, found) = points.virgin(), lookup("cells", keys)
+    if not found.all():
+        raise InputError("it lacks some of the cells")
+    for view in points.state_views():
+        # A sliver that round-off hid from the other partition stays virgin.
+        table, found = lookup(prefix + view.name, _point_keys(points, keys, view.points))
+        for age in reversed(_AGES) if found.any() else ():
+            state = getattr(view, age)
+            put(state, view.rows[found], {k: table[f"{age}/{k}"][found] for k in state})
+    points.revert()
+    return points, cells

@@ -1,0 +1,20 @@
+"""The scales of a residual, found in one way for both back ends."""
+
+from mpi4py import MPI
+
+from dolfinx_let._materials.protocol import FINITE_STRAIN
+from dolfinx_let._points.mixture import Increment
+from dolfinx_let._points.points import MaterialPoints
+
+
+def stress_scales(
+    comm: MPI.Comm, points: MaterialPoints, strain: float, increment: Increment | None
+) -> tuple[float, float]:
+    """Return the size of the terms that make up the stress at a ``strain``, and a pore's stress.
+
+    With no ``increment``, the last tangent stands in for the materials.
+    """
+    modulus = comm.allreduce(points.largest_modulus(), MPI.MAX)
+    # At finite strain the laws work on F, and have its round-off.
+    finite = increment is not None and points.layout.kinematics == FINITE_STRAIN
+    return modulus * (strain + finite), points.pore_modulus * strain
