@@ -12,7 +12,6 @@ import sys
 import warnings
 
 import numpy as np
-from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
 import dolfinx_let as let
@@ -57,12 +56,9 @@ def periodic(labels: np.ndarray, phases: dict, coarsen: int = 1) -> float:
     return -flux
 
 
-def between_plates(labels: np.ndarray, phases: dict, offset: int = 0) -> float:
-    """Mirror the image along its first axis, and put a layer of void between the other faces.
-
-    The mirrored half's labels are greater by ``offset``.
-    """
-    mirrored = np.concatenate([labels, labels[::-1] + np.int16(offset)]).astype(np.int16)
+def between_plates(labels: np.ndarray, phases: dict) -> float:
+    """Mirror the image along its first axis, and put a layer of void between the other faces."""
+    mirrored = np.concatenate([labels, labels[::-1]]).astype(np.int16)
     padded = np.pad(mirrored, [(0, 0), (0, 4), (0, 4)], constant_values=-1)
     return periodic(padded, phases | {-1: let.Void()}) * padded.size / mirrored.size
 
@@ -83,33 +79,12 @@ def electrode(file: str) -> None:
 
 
 def fiberform(file: str) -> None:
-    """Fibres with k = 5 along them and 2.5 across, in air; PuMA gives 0.2536, 0.4356 and 0.2163."""
-    grey = let.read_image(file, voxel_size=1.3e-6).to_array().astype(float)
-    slopes = [ndimage.gaussian_filter(grey, 0.7, order=order) for order in np.eye(3, dtype=int)]
-    structure = [[ndimage.gaussian_filter(a * b, 0.7)[grey > 89] for a in slopes] for b in slopes]
-    along = np.linalg.eigh(np.transpose(structure))[1][..., 0]
-    # Each fibre voxel gets the nearest of 60 directions.
-    z, turn = (np.arange(60) + 0.5) / 60, np.arange(60) * np.pi * (3 - 5**0.5)
-    directions = np.column_stack([*(np.sqrt(1 - z**2) * [np.cos(turn), np.sin(turn)]), z])
-    labels = np.zeros(grey.shape, int)
-    labels[grey > 89] = 1 + np.abs(along @ directions.T).argmax(axis=1)
-    tensors = np.array(
-        [0.0257 * np.eye(3)] + [2.5 * (np.eye(3) + np.outer(d, d)) for d in directions]
-    )
-    for axis in range(3):
-        order = np.roll(range(3), -axis)
-        turned, own = labels.transpose(order), tensors[:, order][:, :, order]
-        phases = {label: let.Conductor(k=k) for label, k in enumerate(own)}
-        wrapped = periodic(turned, phases)
-        flip = np.outer([-1, 1, 1], [-1, 1, 1])
-        phases |= {label + len(own): let.Conductor(k=flip * k) for label, k in enumerate(own)}
-        plates = between_plates(turned, phases, len(own))
-        theirs = finite_volumes(np.einsum("nii->in", own)[:, turned])
-        print(
-            f"{'xyz'[axis]}: periodic {wrapped:.4f}, between plates {plates:.4f}, "
-            f"finite volumes {theirs:.4f}",
-            flush=True,
-        )
+    """Diffusion in the pores along x; PuMA's test of its tortuosity expects 0.63415."""
+    pores = let.read_image(file, voxel_size=1.3e-6).to_array() <= 89
+    phases = {0: let.Void(), 1: let.Conductor(k=1)}
+    print(f"periodic: {periodic(pores, phases):.4f}", flush=True)
+    print(f"between plates: {between_plates(pores, phases):.4f}", flush=True)
+    print(f"finite volumes: {finite_volumes(np.array([1.0 * pores] * 3)):.4f}")
 
 
 {"electrode": electrode, "fiberform": fiberform}[sys.argv[1]](sys.argv[2])

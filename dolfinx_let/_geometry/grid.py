@@ -11,7 +11,7 @@ from dolfinx_let._errors import InputError
 
 @dataclass(frozen=True)
 class Grid:
-    """A box divided into equal hexahedra, or a rectangle into quadrilaterals for plane strain.
+    """A box divided into equal hexahedra, or a rectangle into quadrilaterals.
 
     Attributes:
         size: The edge lengths of the box.

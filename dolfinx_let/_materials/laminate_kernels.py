@@ -49,14 +49,15 @@ def _invert_acoustic(
 
     Only the first ``free`` components of c are unknown; the rest of B is zero.
     """
-    size = 0.0
+    size, n0, n1, n2 = 0.0, N[0], N[1], N[2]
     for i in range(rows):
         for k in range(rows):
             value = 0.0
             for j in range(3):
-                for m in range(3):
-                    a, b = 3 * i + j, 3 * k + m
-                    value += (a2 * T2[a, b] - a1 * T1[a, b]) * (N[j] * N[m])
+                a, b = 3 * i + j, 3 * k
+                one = T1[a, b] * n0 + T1[a, b + 1] * n1 + T1[a, b + 2] * n2
+                two = T2[a, b] * n0 + T2[a, b + 1] * n1 + T2[a, b + 2] * n2
+                value += (a2 * two - a1 * one) * N[j]
             B[i, k] = value if max(i, k) < free else 0.0
         size += abs(B[i, i])
     for i in range(rows):
@@ -113,8 +114,11 @@ def _condense(
         for i in range(rows):
             solved[i, a] = _dot(B[i], T[:, a], rows)
     for a in range(m):
+        # In local numbers, since the compiler must assume that T overlaps the other arrays.
+        l0, l1, l2 = (left[0, a], left[1, a], left[2, a]) if rows == 3 else (left[0, a], 0.0, 0.0)
         for b in range(m):
-            T[a, b] = (1 - eta) * T1[a, b] + eta * T2[a, b] - _dot(left[:, a], solved[:, b], rows)
+            value = (1 - eta) * T1[a, b] + eta * T2[a, b] - l0 * solved[0, b]
+            T[a, b] = value - l1 * solved[1, b] - l2 * solved[2, b] if rows == 3 else value
 
 
 @helper
@@ -162,6 +166,28 @@ def _distribute(
                 G[one, i, j], G[two, i, j] = G[node, i, j] + a1 * jump, G[node, i, j] + a2 * jump
 
 
+@inlined
+def _tangent_of(part: int, nodes: int, k: int, where: Indices, tangents: Any, T: Floats) -> Floats:
+    """Return a phase's tangent at the point ``k``, or else the part's row of ``T``."""
+    if nodes <= part < nodes + len(where) and where[part - nodes, k] >= 0:
+        return tangents[min(part - nodes, 2)][where[part - nodes, k]]
+    return T[part]
+
+
+def workspace(nodes: int, phases: int, rows: int) -> tuple[Any, Any]:
+    """Return the arrays that each kernel works in. Kernels that allocate nothing run faster."""
+    parts, m = nodes + phases + 1, 3 * rows
+    of_parts = (
+        *np.zeros((3, parts, rows, 3)),
+        np.zeros(parts),
+        np.ones(parts),
+        np.zeros((parts, m, m)),
+    )
+    of_nodes = *np.zeros((2, nodes, rows)), np.zeros(nodes, np.int64), np.zeros((nodes, rows, m))
+    of_one = np.zeros((rows, m)), np.zeros((rows, rows)), np.zeros(rows)
+    return (*np.zeros((2, parts, rows, 3)), *np.zeros((2, 3, 3))), (of_parts, of_nodes, of_one)
+
+
 @cache
 def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """Return the two halves of an iteration, between which the phases are evaluated.
@@ -170,19 +196,16 @@ def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
     points ``given``: the mean gradient, η, N and the search.
     """
 
-    def propose(points: Indices, children: Indices, given: Any, guarded: Mask) -> Floats:
-        """Return the phases' gradients for the next c, ``(phases, points, rows, 3)``.
+    def propose(
+        points: Indices, children: Indices, given: Any, guarded: Mask, result: Floats, work: Any
+    ) -> None:
+        """Set the phases' gradients for the next c, ``(phases, points, rows, 3)``.
 
         The step is shortened so that det F stays positive in the ``guarded`` phases of each point.
         """
         H, eta, normal, search = given
         nodes, count = len(children), guarded.shape[1]
-        result = np.empty((count, len(points), rows, 3))
-        base, change = (
-            np.empty((nodes + count + 1, rows, 3)),
-            np.zeros((nodes + count + 1, rows, 3)),
-        )
-        F, inverse = np.empty((3, 3)), np.empty((3, 3))
+        base, change, F, inverse = work
         for k, p in enumerate(points):
             for i in range(rows):
                 for j in range(3):
@@ -210,41 +233,40 @@ def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
                     for j in range(3):
                         step = _SAFETY / used * change[nodes + phase, i, j]
                         result[phase, k, i, j] = base[nodes + phase, i, j] + step
-        return result
 
     def judge(
-        points: Indices, children: Indices, given: Any, phases: Any, rules: Any, result: Any
+        points: Indices,
+        children: Indices,
+        given: Any,
+        phases: Any,
+        rules: Any,
+        result: Any,
+        work: Any,
     ) -> int:
         """Finish the points where each R is round-off. Move the others on, and list them first.
 
-        ``phases`` holds their gradients and stresses, ``(phases, points, rows, 3)``; their tangents
-        in one array that starts with room for the vacuum and the nodes; the row there of each phase
-        at each point, or 0 where it is absent; and whether each point is valid. ``rules`` are the
-        unknown components of each c; what the laws add to a gradient, 1 or 0; and whether they are
-        linear, so that one step is exact. Returns how many points are left.
+        ``phases`` holds their gradients and stresses, ``(phases, points, rows, 3)``; the tangents
+        of the first, of the second and of the rest; the row there of each phase at each point, or
+        −1 where it is absent; and whether each point is valid. ``rules`` are the unknown components
+        of each c; what the laws add to a gradient, 1 or 0; and whether they are linear, so that one
+        step is exact. Returns how many points are left.
         """
         H, eta, normal, search = given
-        gradients, stresses, T, where, valid = phases
+        gradients, stresses, tangents, where, valid = phases
         unknown, offset, exact = rules
         stress, tangent, jump, converged = result
         nodes, count, m, remaining = len(children), len(gradients), 3 * rows, 0
         vacuum = nodes + count
         # For each part: its mean stress, and the stress after Newton's step inside it.
-        P, relaxed = np.zeros((vacuum + 1, rows, 3)), np.zeros((vacuum + 1, rows, 3))
-        noise, share, row = (
-            np.zeros(vacuum + 1),
-            np.ones(vacuum + 1),
-            np.zeros(vacuum + 1, np.int64),
-        )
-        slope, newton, free = np.empty((nodes, rows)), np.empty((nodes, rows)), unknown.copy()
-        solved, left = np.empty((nodes, rows, m)), np.empty((rows, m))
-        B, R, change = np.empty((rows, rows)), np.empty(rows), np.zeros((vacuum + 1, rows, 3))
+        P, relaxed, change, noise, share, T = work[0]
+        slope, newton, free, solved = work[1]
+        left, B, R = work[2]
         for k, p in enumerate(points):
             for phase in range(count):
                 part = nodes + phase
-                row[part] = where[phase, k]
+                source = _tangent_of(part, nodes, k, where, tangents, T)
                 own, mean = gradients[phase, k], stresses[phase, k]
-                noise[part] = _round_off(H[p], own, mean, T[row[part]], offset, rows)
+                noise[part] = _round_off(H[p], own, mean, source, offset, rows)
                 for i in range(rows):
                     for j in range(3):
                         P[part, i, j] = relaxed[part, i, j] = mean[i, j]
@@ -253,7 +275,7 @@ def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
                 e = 1.0 if one == vacuum else eta[p, node]
                 share[one], share[two] = (1 - e) * share[node], e * share[node]
                 layered = share[two] > 0 and (one == vacuum or share[one] > 0)
-                free[node], row[node] = unknown[node] if layered else 0, node + 1
+                free[node] = unknown[node] if layered else 0
 
             done = valid[k]
             for node in range(nodes - 1, -1, -1):
@@ -271,12 +293,13 @@ def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
                     # Round-off in one node must not hide the slope of a sliver in another.
                     slope[node, i] = 0.0 if settled else share[two] * a2 * R[i]
                     R[i] = _dot(relaxed[two, i], N, 3) - _dot(relaxed[one, i], N, 3)
-                T1, T2 = T[row[one]], T[row[two]]
+                T1 = _tangent_of(one, nodes, k, where, tangents, T)
+                T2 = _tangent_of(two, nodes, k, where, tangents, T)
                 _invert_acoustic(T1, T2, a1, a2, N, free[node], B, rows)
                 for i in range(rows):
                     newton[node, i] = -_dot(B[i], R, rows)
                 if node or done:
-                    out = T[node + 1] if node else tangent[p]
+                    out = T[node] if node else tangent[p]
                     _condense(T1, T2, e, e * a2, N, B, left, solved[node], out, rows)
                     for i in range(rows):
                         for j in range(3):
@@ -305,4 +328,4 @@ def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
                 remaining += 1
         return remaining
 
-    return kernel(propose, rows), kernel(judge, rows)
+    return kernel(propose, rows, allocates=False), kernel(judge, rows, allocates=False)

@@ -7,7 +7,14 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, Mask
 from dolfinx_let._kernels.compiled import dense
-from dolfinx_let._materials.laminate_kernels import BASE, REACH, SLOPE, STEP, search_kernels
+from dolfinx_let._materials.laminate_kernels import (
+    BASE,
+    REACH,
+    SLOPE,
+    STEP,
+    search_kernels,
+    workspace,
+)
 from dolfinx_let._materials.law import Constants, Law, respond, rows_of
 from dolfinx_let._materials.protocol import FINITE_STRAIN, Response, State, copy, put, take
 
@@ -37,7 +44,9 @@ class Layers(NamedTuple):
         search = np.zeros((*jump.shape[:2], 3, jump.shape[2]))
         search[:, :, BASE] = jump
         propose, unguarded = search_kernels(jump.shape[2])[0], np.zeros(self.shares.shape, bool)
-        found = propose(np.arange(len(H)), self.children, self.given(H, search), unguarded)
+        (n, nodes, rows), count = jump.shape, self.shares.shape[1]
+        found, work = np.empty((count, n, rows, 3)), workspace(nodes, count, rows)[0]
+        propose(np.arange(n), self.children, self.given(H, search), unguarded, found, work)
         return found.reshape(len(found), *H.shape)
 
     def given(self, H: Floats, search: Floats) -> tuple[Floats, ...]:
@@ -60,17 +69,18 @@ def _unless_all(points: Indices, n: int) -> Indices | slice:
     return slice(None) if len(points) == n else points
 
 
-def _stack_tangents(
-    responses: Sequence[tuple[Indices, Response]], nodes: int, n: int, m: int
-) -> tuple[Floats, Indices]:
+def _tangents(
+    responses: Sequence[tuple[Indices, Response]], n: int, m: int
+) -> tuple[tuple[Floats, ...], Indices]:
     """Return the phases' tangents as the kernel takes them. One that is shared is stored once."""
-    pieces: list[Floats] = [np.zeros((nodes + 1, m, m))]
-    where = np.zeros((len(responses), n), np.int64)
+    pieces: list[Floats] = []
+    where = np.full((len(responses), n), -1, np.int64)
     for rows, (here, response) in zip(where, responses, strict=True):
-        shared, start = response.tangent.strides[0] == 0, sum(map(len, pieces))
+        shared, start = response.tangent.strides[0] == 0, sum(map(len, pieces[2:]))
         rows[here] = start if shared else start + np.arange(len(here))
         pieces.append(response.tangent[: 1 if shared else None].reshape(-1, m, m))
-    return np.concatenate(pieces), where
+    rest = np.concatenate([np.zeros((0, m, m)), *pieces[2:]])
+    return (dense(pieces[0]), dense(pieces[:2][-1]), dense(rest)), where
 
 
 def solve_layers(
@@ -103,10 +113,12 @@ def solve_layers(
     jump, converged, new = np.zeros(guess.shape), np.zeros(n, bool), list(map(copy, states))
 
     (propose, judge), points, everywhere = search_kernels(rows), np.arange(n), present.all(axis=0)
+    work = workspace(nodes, len(laws), rows)
     for _ in range(_MAX_EVALUATIONS):
         if not (count := len(points)):
             break
-        gradients = propose(points, layers.children, given, guarded)
+        gradients = np.empty((len(laws), count, rows, 3))
+        propose(points, layers.children, given, guarded, gradients, work[0])
         stresses, valid, responses = np.zeros(gradients.shape), np.ones(count, bool), []
         for k, law in enumerate(laws):
             here = np.arange(count) if everywhere[k] else np.flatnonzero(present[points, k])
@@ -119,9 +131,9 @@ def solve_layers(
             stresses[k, local] = response.stress.reshape(-1, rows, 3)
             valid[local] &= response.converged
             responses.append((here, response))
-        phases = gradients, stresses, *_stack_tangents(responses, nodes, count, 3 * rows), valid
+        phases = gradients, stresses, *_tangents(responses, count, 3 * rows), valid
         searching, result = points.copy(), (stress, tangent, jump, converged)
-        left = judge(searching, layers.children, given, phases, rules, result)
+        left = judge(searching, layers.children, given, phases, rules, result, work[1])
         for state, (here, response) in zip(new, responses, strict=True):
             if state and (done := np.flatnonzero(converged[points[here]])).size:
                 found = take(response.state, _unless_all(done, len(here)))

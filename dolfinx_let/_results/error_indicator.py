@@ -22,7 +22,7 @@ from dolfinx_let._points.points import MaterialPoints
 from dolfinx_let._results.fields import Sampler, field_parts, integrals
 
 # A block is sampled in about this many chunks. Cut cells get more, since a bridge is very local.
-_CHUNKS, _CUT_CHUNKS = 16, 64
+_CHUNKS, _CUT_CHUNKS = 8, 32
 
 # A unit strain changes the volume. Near incompressibility that work would hide the error of Young's
 # modulus, so it counts only up to this many times the work in shear.

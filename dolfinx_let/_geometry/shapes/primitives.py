@@ -108,7 +108,7 @@ class Cylinder(_Centered):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self._dim() == 2:
-            raise InputError("a cylinder is 3D; in plane strain a fibre is a disc: use a sphere")
+            raise InputError("a cylinder is 3D; in a 2D cell a fibre is a disc: use a sphere")
         freeze(self, axis=direction("axis", self.axis, 3), radius=positive("radius", self.radius))
         if self.length is not None:
             freeze(self, length=positive("length", self.length))
