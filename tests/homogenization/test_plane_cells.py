@@ -85,10 +85,17 @@ def test_a_section_s_boundaries_bracket_the_periodic_one(backend):
         assert np.linalg.eigvalsh(difference).min() > -1e-7 < 1e-3 < np.trace(difference)
 
 
-def test_boron_in_aluminium_has_sun_and_vaidya_s_constants():
+@pytest.mark.parametrize("conforming", [False, True])
+def test_boron_in_aluminium_has_sun_and_vaidya_s_constants(conforming):
     fiber = let.Sphere((0.5, 0.5), (0.47 / np.pi) ** 0.5), let.LinearElastic(E=379.3, nu=0.1)
     composite = let.Composite(let.LinearElastic(E=68.3, nu=0.3), [fiber])
-    C = let.UnitCell(let.Grid((1, 1), 128), composite, plane="generalized", **BEST).stiffness()
+    if conforming:
+        cell = let.UnitCell(
+            *let.conforming_mesh(let.Grid((1, 1), 24), composite, degree=2), plane="generalized"
+        )
+    else:
+        cell = let.UnitCell(let.Grid((1, 1), 128), composite, plane="generalized", **BEST)
+    C = cell.stiffness()
     x, y, z = np.eye(3)
     moduli = C.young_modulus(z), C.young_modulus(x), C.shear_modulus(z, x), C.shear_modulus(x, y)
     np.testing.assert_allclose(moduli, [215.3, 144.1, 54.4, 45.9], rtol=2e-3)
