@@ -1,4 +1,5 @@
 import gc
+from itertools import count
 from pathlib import Path
 
 from mpi4py import MPI
@@ -6,6 +7,7 @@ from mpi4py import MPI
 import pytest
 
 COMM = MPI.COMM_WORLD
+TESTS_RUN = count(1)
 
 
 def pytest_runtest_setup(item):
@@ -16,7 +18,8 @@ def pytest_runtest_setup(item):
 def pytest_runtest_teardown():
     # DOLFINx and PETSc destructors can be collective, so all ranks must run them together.
     if COMM.size > 1:
-        gc.collect()
+        # A full collection takes longer than most tests.
+        gc.collect(1 if next(TESTS_RUN) % 40 else 2)
         COMM.Barrier()
 
 

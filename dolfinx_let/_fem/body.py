@@ -88,6 +88,8 @@ class Body:
         if temperature is not None and model.kinematics == CONDUCTION:
             raise InputError("temperature is for solids; a conductor's own is its unknown")
         self.increment(0.0)
+        if temperature is not None:
+            self.points.warn_unless_expanding()
         by_eta = any(function.name == "eta" for function in found.swelling)
         if by_eta or (found.swelling and found.size == 2 and options.plane == "strain"):
             warn(
@@ -231,7 +233,9 @@ class Body:
         """Return what files and pictures show, with the ``unknown`` on the nodes."""
         own = self.quadrature
         piece = mesh_piece(
-            own.mesh, own.element, self.gradient.displacement() if unknown is None else unknown
+            own.mesh,
+            own.element,
+            self.gradient.displacement(own.mesh) if unknown is None else unknown,
         )
         return snapshot(self.comm, piece, self.points, self.coefficients.sample, materials)
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -69,7 +70,7 @@ class Gradient:
                 f"the gradient must be a UFL expression of shape {shapes[0]}, such as "
                 f"ufl.grad(u), but its shape is {shape}"
             )
-        self.expression, self.size, self._dim = expression, shape[0], dim
+        self.expression, self.size = expression, shape[0]
         expanded = expand_derivatives(expression)
         entries = {index: expand_indices(expanded[index]) for index in np.ndindex(shape)}
         found = {index: set(_derivatives(entry)) for index, entry in entries.items()}
@@ -140,12 +141,12 @@ class Gradient:
             else []
         )
 
-    def displacement(self) -> Any:
-        """Return the differentiated field as a UFL expression. Of a mixed one, only that part."""
-        for u in {d.function for d in self._along_axes[0]} if len(self._along_axes[0]) == 1 else ():
+    def displacement(self, mesh: Any) -> Any:
+        """Return the differentiated field in UFL: of a mixed one that part, and NaN if unclear."""
+        for u, *_ in self._along_axes[0] if len(self._along_axes[0]) == 1 else ():
             if not u.ufl_element().is_mixed:
                 return u
             if components := self.components(u):
                 return ufl.as_vector([u[k] for k in components])
-        rows = self._dim if len(self.expression.ufl_shape) == 2 else 1
-        return ufl.as_vector([ufl.as_ufl(0.0)] * rows)
+        rows = mesh.topology.dim if len(self.expression.ufl_shape) == 2 else 1
+        return fem.Constant(mesh, np.full(rows, np.nan))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats
+from dolfinx_let._arrays import EPS, Floats
 from dolfinx_let._materials.tensors import component_names
 
 # A thin pore is strained more than the cell, so the token stiffness counts up to this many times.
@@ -12,12 +12,17 @@ _PORE_FACTOR = 1e3
 _ERROR_FACTOR = 1e6
 
 
-def without_pores(matrix: Floats, pore: Floats, rtol: float) -> tuple[Floats, Floats]:
+def without_pores(
+    matrix: Floats, pore: Floats, stiffest: float, rtol: float
+) -> tuple[Floats, Floats]:
     """Set an effective tensor to zero in the directions in which only the ``pore`` carries load.
+
+    At a high contrast, the round-off of the ``stiffest`` phase's modulus exceeds the pore's share.
 
     Returns:
         The tensor, and an orthonormal basis of those directions, one a row.
     """
+    pore = pore * max(1, 100 * EPS * stiffest / (_PORE_FACTOR * pore.max()))
     empty = np.diag(matrix) < _PORE_FACTOR * np.diag(pore)
     modes, kept = np.eye(len(matrix))[empty], np.ix_(~empty, ~empty)
     if not empty.all():

@@ -102,6 +102,8 @@ class CellCore:
     ) -> None:
         """Go along a straight segment to the load ``end``, cutting steps back where they fail."""
         stepper, origin = self.stepper, self.stepper.now
+        if end.temperature != origin.control.temperature:
+            self.points.warn_unless_expanding()
         start = end.at(origin.H, origin.stress, origin.control.temperature)
 
         def attempt(share: float) -> Convergence:
@@ -173,7 +175,8 @@ class CellCore:
             modes: Floats = directions[:0]
             if points.pore is not None:
                 pore = to_matrix(points.pore.constants["tangent"][0], dim)
-                matrix, modes = without_pores(matrix, pore, self._solver.rtol)
+                stiffest = max(float(np.abs(own).max()) for own in points.typical_tangents)
+                matrix, modes = without_pores(matrix, pore, stiffest, self._solver.rtol)
             self._matrix = (matrix + matrix.T) / 2 if points.symmetric else matrix
             if len(modes):
                 warn(no_path_message(modes, dim, conducts, self.options["boundary"]), NoPathWarning)

@@ -40,7 +40,7 @@ def require_uniform(phase: Phase) -> Phase:
     if phase.varying:
         raise InputError(
             f"{', '.join(phase.varying)} of this {phase.law.name} varies in space, which only a "
-            "unit cell or a MaterialField can take"
+            "unit cell or a MaterialField can take, and not within a Laminate"
         )
     return phase
 

@@ -27,6 +27,13 @@ def varies(value: Any) -> bool:
 
 def make_phase(law: Law, given: Arguments, derive: Callable[[Arguments], Constants]) -> Phase:
     """Return the phase whose constants ``derive`` finds from the arguments that are ``given``."""
+    for name, value in given.items():
+        items = value.values() if isinstance(value, Mapping) else value
+        if isinstance(value, Mapping | list | tuple) and any(map(varies, items)):
+            raise InputError(
+                f"{name} must vary as a whole: join its components with ufl.as_vector or "
+                "ufl.as_matrix, or return them all from one function of x"
+            )
     if not (varying := {name: value for name, value in given.items() if varies(value)}):
         return Phase(law, derive(given))
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import InputError, warn
 from dolfinx_let._geometry.cutting.cuts import MIXED, Cuts
 from dolfinx_let._materials.law import Phase, is_pore
 from dolfinx_let._materials.protocol import State, put, take
@@ -144,6 +144,11 @@ class MaterialPoints:
     def pore_modulus(self) -> float:
         """The token shear stiffness of the pores, or zero if there are none."""
         return 0.0 if self.pore is None else shear_stiffness(typical_tangent(self.pore))
+
+    def warn_unless_expanding(self) -> None:
+        """Warn that a temperature has no effect, if that is so."""
+        if not any(key.endswith("expansion") for phase in self.phases for key in phase.constants):
+            warn("the temperature has no effect, since no material has an expansion")
 
     def parts(self) -> Iterator[tuple[Block, slice]]:
         """Yield all cells, in chunks of one block."""

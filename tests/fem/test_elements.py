@@ -4,7 +4,7 @@ import basix.ufl
 import numpy as np
 import pytest
 import ufl
-from bodies import facets, integral, on, roller, square
+from bodies import facets, integral, on, roller, square, vector_space
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from support import GLASS, RESIN, glass_in_resin
@@ -111,3 +111,25 @@ def test_a_short_repr():
         == "<MaterialField of 2 LinearElastic on 4 cells>"
     )
     assert repr(GLASS) == "LinearElastic(E=10, nu=0.3)" != repr(RESIN)
+
+
+def test_any_way_to_write_the_gradient_gives_the_same_force_and_can_be_shown():
+    domain = square(4)
+    (V, u, v), x, forces = vector_space(domain), ufl.SpatialCoordinate(domain), []
+    H, rest = ufl.grad(u), fem.Function(V)
+    for gradient in (
+        H,
+        ufl.sym(H),
+        ufl.variable(ufl.nabla_grad(u).T),
+        ufl.conditional(x[0] < 2, H, 2 * H),
+        H * ufl.inv(ufl.Identity(2) + ufl.grad(rest)),
+        ufl.dev(H) + ufl.div(u) * ufl.Identity(2) / 2,
+    ):
+        body = let.MaterialField(domain, glass_in_resin(let.Sphere((0.4, 0.5), 0.3)), gradient)
+        bcs = [roller(V, 0, 0), roller(V, 1, 0), roller(V, 0, 1, 0.01)]
+        u.x.array[:] = 0
+        problem = let.Problem(ufl.inner(body.stress, ufl.grad(v)) * body.dx, u, bcs)
+        problem.solve()
+        forces.append(problem.reaction(bcs[2])[0])
+        let.plot_slice(body, "von Mises")
+    np.testing.assert_allclose(forces, forces[0], rtol=1e-8)

@@ -127,3 +127,12 @@ def test_a_free_body_in_plane_strain_expands_by_one_plus_nu_and_the_workaround_w
     T.x.array[:] = np.nan
     with pytest.raises(let.InputError, match="temperature: it must be a finite scalar"):
         problem.solve()
+
+
+def test_heat_that_no_material_feels_is_pointed_out():
+    with pytest.warns(UserWarning, match="no material has an expansion"):
+        let.UnitCell(ONE, RESIN).load(temperature=100)
+    with pytest.warns(UserWarning, match="no material has an expansion"):
+        heated_body(RESIN)
+    held = let.UnitCell(ONE, let.Laminate(RESIN, STIFF, 0.5, (0, 0, 1))).load(temperature=100)
+    assert held[0].stress[0, 0] < 0

@@ -151,3 +151,8 @@ def test_a_cell_tells_each_grid_cell_s_fraction_and_normal(backend):
     )
     assert_close(cell.cell_fractions(GLASS), np.outer([1, 0.2, 0, 0], [1, 1, 1]), 1e-12)
     assert_close(cell.cell_normals()[:, 1], np.outer([0, 1, 0, 0], [1, 0]), 1e-12)
+
+
+def test_components_that_vary_one_by_one_get_advice():
+    with pytest.raises(let.InputError, match="eigenstrain must vary as a whole"):
+        let.LinearElastic(E=1, nu=0.3, eigenstrain={"xx": lambda x: x[0]})
