@@ -40,6 +40,7 @@ def test_elastic_inclusion(demo):
         assert errors == sorted(errors)
 
 
+@pytest.mark.serial
 def test_eigenstrain(demo):
     numbers = demo("eigenstrain", figures=["energy", "sweeps"])
     assert numbers["let beta=90 alpha=20 contrast=10 n=11"]["energy"] == pytest.approx(0.0638853053)
@@ -50,6 +51,7 @@ def test_eigenstrain(demo):
     assert numbers["gpla beta=0 alpha=0 contrast=10 n=11"]["error"] > 0.01
 
 
+@pytest.mark.serial
 def test_growing_sphere(demo):
     numbers = demo("growing_sphere", figures=["modulus"])
     assert numbers["wide let n=8"]["E100"][4] == pytest.approx(1.7122878138)
@@ -61,6 +63,7 @@ def test_growing_sphere(demo):
         assert rises[method].max() > 3 * rises["let"].max()
 
 
+@pytest.mark.serial
 def test_woven_cell(demo):
     numbers = demo("woven_cell", figures=["deformed", "response"])
     assert all(run["reached"] for run in numbers.values())
@@ -68,6 +71,7 @@ def test_woven_cell(demo):
     assert ends == pytest.approx([1.7749164, 0.4744721, 1.7184059], rel=1e-3)
 
 
+@pytest.mark.serial
 def test_plastic_cell(demo):
     numbers = demo("plastic_cell", figures=["convergence", "spread", "stress"])
     for mode in ("shear", "tension"):

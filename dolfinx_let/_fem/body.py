@@ -1,6 +1,8 @@
 """The inside of a material field: a composite on a mesh, with its state and its temperature."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -114,12 +116,21 @@ class Body:
         points.inherit(self.points)
         self.use(points)
 
-    def read_constants(self) -> None:
-        """Take up the present values of the constants that vary in space."""
+    @contextmanager
+    def present_constants(self) -> Iterator[None]:
+        """Take up the present values of constants that vary in space, but not after an error."""
         points = self.points
-        values = read_values(self.quadrature, points.phases, points.cuts)
-        with collective(self.comm):
-            points.set_values(values)
+        kept, values = (
+            deepcopy(points.values),
+            read_values(self.quadrature, points.phases, points.cuts),
+        )
+        try:
+            with collective(self.comm):
+                points.set_values(values)
+            yield
+        except BaseException:
+            points.set_values(kept)
+            raise
 
     def increment(self, dt: float) -> Increment:
         """Return a step of this duration to the present temperature."""
@@ -147,6 +158,9 @@ class Body:
         if depends_on(self.temperature, u):
             if self._thermal_tangent is None:
                 self._thermal_tangent = fem.Function(self.quadrature.point_space(change.ufl_shape))
+                self._thermal_tangent.x.array[:] = np.nan
+                if self._is_updated:
+                    self.fill_tangents(self.points.last)
             du = ufl.TrialFunction(u.function_space)
             change += self._thermal_tangent * derivative(self.temperature, u, du)
         return change
@@ -166,11 +180,11 @@ class Body:
 
     def update(self, dt: float) -> None:
         """Fill the stress and the tangent for a trial step to the present gradient."""
-        self.read_constants()
         increment, self._is_updated = self.increment(dt), False
         try:
-            self.coefficients.evaluate(self.points, increment)
-            self.fill_tangents(increment)
+            with self.present_constants():
+                self.coefficients.evaluate(self.points, increment)
+                self.fill_tangents(increment)
         except BaseException:
             self.points.revert()
             raise

@@ -10,7 +10,7 @@ from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficie
 from ufl.corealg.traversal import unique_pre_traversal
 
 from dolfinx_let._arrays import count
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import InputError, warn
 from dolfinx_let._fem.quadrature import MeshQuadrature
 from dolfinx_let._materials.protocol import SHAPES
 from dolfinx_let._model.discretization import Discretization
@@ -148,5 +148,9 @@ class Gradient:
                 return u
             if components := self.components(u):
                 return ufl.as_vector([u[k] for k in components])
+        warn(
+            "the gradient does not tell which Function is the displacement, so that is shown as "
+            "NaN. Pass the Problem instead, which knows its unknown"
+        )
         rows = mesh.topology.dim if len(self.expression.ufl_shape) == 2 else 1
         return fem.Constant(mesh, np.full(rows, np.nan))

@@ -1,7 +1,8 @@
 """The inside of a problem: its steps, each predicted from the last, and its saved state."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from math import prod
 from typing import Any, NamedTuple
 
@@ -51,11 +52,20 @@ class ProblemCore:
 
     def step(self, dt: float) -> Convergence:
         """Solve for the present loads and commit, or raise and leave everything as it was."""
+        with self._present_constants():
+            return self._step(dt)
+
+    @contextmanager
+    def _present_constants(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for body in self.bodies:
+                stack.enter_context(body.present_constants())
+            yield
+
+    def _step(self, dt: float) -> Convergence:
         form, system = self.form, self.system
         x = form.u.x.array[: form.size].copy()
         form.assign(x)
-        for body in self.bodies:
-            body.read_constants()
         increments = [body.increment(dt) for body in self.bodies]
         last = self._last
         if last is not None and system.differ(x, last.end):
@@ -209,14 +219,16 @@ class ProblemCore:
 
     def reinstate(self, header: dict[str, Any], lookup: saved.Lookup) -> None:
         """Go back to a captured state. On an error nothing is changed."""
+        with self._present_constants():
+            self._reinstate(header, lookup)
+
+    def _reinstate(self, header: dict[str, Any], lookup: saved.Lookup) -> None:
         if "fields" not in header:
             raise InputError("it is that of a unit cell, not of a Problem")
         if len(header["fields"]) != len(self.bodies):
             raise InputError(f"its problem has {len(header['fields'])} MaterialFields")
         storage = MeshStorage(self.form.u.function_space, self.bodies[0].quadrature)
         keys, restored = storage.cell_keys(), []
-        for body in self.bodies:
-            body.read_constants()
         for k, present in enumerate(self._fingerprints(storage)):
             saved.require_same(header["fields"][k], present, self.bodies[k].points)
             with collective(self.comm):

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem, la
 
 from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._errors import InputError
 from dolfinx_let._fem.mesh import owned_cells
 from dolfinx_let._fem.quadrature import MeshQuadrature
 from dolfinx_let._geometry.grid import Grid
@@ -46,9 +47,15 @@ class MeshStorage:
     def cell_keys(self) -> Indices:
         """Return a number for each cell."""
         cells = owned_cells(self._V.mesh)
-        if self._grid is None:
+        if self._grid is not None:
+            return grid_indices(self._grid, self._quadrature.positions(cells))
+        try:
             return self._V.mesh.topology.original_cell_index[cells].astype(np.int64)
-        return grid_indices(self._grid, self._quadrature.positions(cells))
+        except RuntimeError:
+            raise InputError(
+                "a checkpoint needs the cells' original numbers, which a submesh lacks; write the "
+                "submesh to a file and read it again"
+            ) from None
 
     def _entries(self) -> Indices:
         dofs = self._V.dofmap

@@ -22,7 +22,7 @@ def without_pores(
     Returns:
         The tensor, and an orthonormal basis of those directions, one a row.
     """
-    pore = pore * max(1, 100 * EPS * stiffest / (_PORE_FACTOR * pore.max()))
+    pore = pore * max(1.0, 100 * EPS * stiffest / (_PORE_FACTOR * float(pore.max())))
     empty = np.diag(matrix) < _PORE_FACTOR * np.diag(pore)
     modes, kept = np.eye(len(matrix))[empty], np.ix_(~empty, ~empty)
     if not empty.all():

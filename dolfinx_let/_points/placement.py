@@ -87,7 +87,8 @@ def make_layout(model: Model, options: Discretization, points: int, dim: int) ->
     return Layout(model.kinematics, points, dim, operator, options.plane == "stress")
 
 
-def _holders(cuts: Cuts, phase: int) -> Indices:
+def holders(cuts: Cuts, phase: int) -> Indices:
+    """Return the cells that hold a phase."""
     mixed = cuts.cells[(cuts.phases == phase).any(axis=1)]
     return np.union1d(np.flatnonzero(cuts.phase == phase), mixed).astype(np.int32)
 
@@ -106,7 +107,7 @@ def read_values(quadrature: Quadrature, phases: Sequence[Phase | None], cuts: Cu
     """Evaluate the arguments that vary in space, in the cells that hold their phase."""
     values: dict[int, dict[str, Floats]] = {}
     for index, phase in _varying(phases):
-        values[index], cells = {}, _holders(cuts, index)
+        values[index], cells = {}, holders(cuts, index)
         for name, value in phase.varying.items():
             with within(f"{name} of {phase.law.name}"):
                 evaluate = evaluator(quadrature, value)
@@ -152,7 +153,7 @@ def place(
     cuts = cut(comm, model, quadrature.cells, options, quadrature.from_mesh)
     values = read_values(quadrature, phases, cuts)
     for k, phase in _varying(phases):
-        phases[k] = _with_typical_constants(quadrature, phase, _holders(cuts, k), len(cuts.phase))
+        phases[k] = _with_typical_constants(quadrature, phase, holders(cuts, k), len(cuts.phase))
     with collective(comm):
         _warn_of_contrast(list(filter(None, phases)))
         layout = replace(layout, kinematics=model.kinematics)

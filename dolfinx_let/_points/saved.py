@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from itertools import compress, repeat
+from math import prod
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._arrays import Floats, Indices, chunks
 from dolfinx_let._errors import InputError
 from dolfinx_let._materials.law import respond
 from dolfinx_let._materials.protocol import put, take
 from dolfinx_let._parallel import collective, total
+from dolfinx_let._points.placement import holders
 from dolfinx_let._points.points import MaterialPoints
 
 # Rows of arrays by name, with the global key of each row under "key".
@@ -42,21 +44,38 @@ def marks_of(keys: Indices) -> Floats:
     return (keys.astype(np.uint64) * np.uint64(2654435761) % np.uint64(2**32)) / 2**32
 
 
-def _answers(comm: MPI.Comm, points: MaterialPoints, marks: Floats) -> list[list[float]]:
-    """Return each material's stress there and back, or sums over its constants if they vary."""
-    probe = np.cos(np.arange(1, 10)).reshape(3, 3)[(0,) * (2 - len(points.layout.shape))]
-    gradients, answers = np.multiply.outer(_PROBES, probe), []
-    for index, (law, constants) in enumerate((p.law, p.constants) for p in points.phases):
-        if index in points.values:
-            rows = (v.reshape(len(v), -1) for v in points.values[index].values() if len(v))
-            sums = [marks @ (v @ np.cos(np.arange(v.shape[1])) ** 2) for v in rows]
-            answers += [total(comm, sums or np.zeros(len(points.values[index]))).tolist()] * 6
-            continue
-        with collective(comm):
-            there = respond(law, gradients, law.initial_state(3), 1.0, constants)
-            back = respond(law, -gradients, there.state, 1.0, constants)
-        answers += [np.nan_to_num(row).ravel().tolist() for row in (*there.stress, *back.stress)]
-    return answers
+def _answers(comm: MPI.Comm, points: MaterialPoints, index: int, marks: Floats) -> Floats:
+    """Return a material's stress there and back, and last its expansion, one a row.
+
+    If it varies, they are weighted sums over the first points of its cells.
+    """
+    phase, shape = points.phases[index], points.layout.shape
+    probe, result = (
+        np.cos(np.arange(1, 10)).reshape(3, 3)[(0,) * (2 - len(shape))],
+        np.zeros((7, 9)),
+    )
+    cells = holders(points.cuts, index) if phase.varying else np.zeros(1, int)
+    with collective(comm):
+        for part in chunks(len(cells), 1 << 12):
+            constants, weights = (
+                phase.constants,
+                marks[cells[part]] if phase.varying else np.ones(1),
+            )
+            if phase.varying:
+                constants = phase.derive(
+                    {k: v[cells[part], 0] for k, v in points.values[index].items()}
+                )
+            n = len(weights)
+            for k, size in enumerate(_PROBES):
+                H = np.repeat(size * probe[None], n, axis=0)
+                there = respond(phase.law, H, phase.law.initial_state(n), 1.0, constants)
+                back = respond(phase.law, -H, there.state, 1.0, constants)
+                result[[k, 3 + k], : probe.size] += weights @ np.nan_to_num(
+                    [there.stress, back.stress]
+                ).reshape(2, n, -1)
+            expansion = np.nan_to_num(constants.get("expansion", np.zeros(9))).reshape(-1, 9)
+            result[6] += (weights[:, None] * expansion).sum(axis=0)
+    return total(comm, result) if phase.varying else result
 
 
 def fingerprint(
@@ -68,14 +87,14 @@ def fingerprint(
         shares = marks[block.cells, None] * block.mixture.fractions.mean(axis=1)
         sums += np.bincount(block.mixture.indices.ravel(), shares.ravel(), len(sums))
     sums[-1] = marks[cuts.cells] @ (cuts.normals[:, 0] @ (1, 2, 4)[: cuts.normals.shape[2]]) ** 2
-    uniform = [{} if phase.varying else phase.constants for phase in points.phases]
+    answers = [_answers(comm, points, k, marks) for k in range(len(points.phases))]
     return {
         "options": options,
         "cells": [[comm.allreduce(len(keys))], [volume]],
-        "materials": _answers(comm, points, marks),
-        "expansions": [
-            np.nan_to_num(own.get("expansion", np.zeros(9))).ravel().tolist() for own in uniform
+        "materials": [
+            row[: prod(points.layout.shape)].tolist() for own in answers for row in own[:6]
         ],
+        "expansions": [own[6].tolist() for own in answers],
         "geometry": [total(comm, sums).tolist()],
     }
 

@@ -98,6 +98,13 @@ def test_heat_and_stress_in_one_mixed_space_converge_in_one_step():
     fields = body.fields(gather=True)
     assert np.abs(fields.stress).max() < 1e-9
     np.testing.assert_allclose(fields.strain[:, 2, 2], 0.1 * fields.x[:, 0], atol=1e-9)
+    late = let.MaterialField(domain, solid, ufl.grad(u), temperature=T, plane="stress")
+    late.update()
+    J = late.jacobian(ufl.inner(late.stress, ufl.grad(v)) * late.dx, w)
+    hot, swollen = fem.Function(W), fem.Function(W)
+    hot.sub(0).interpolate(lambda x: 1 + 0 * x[0])
+    swollen.sub(1).interpolate(lambda x: x[:2])
+    assert integral(ufl.action(ufl.action(J, hot), swollen)) == pytest.approx(-2e-3 / 0.7)
     with pytest.raises(let.InputError, match="pass each of them"):
         let.plot_slice(problem, "von Mises")
 
@@ -113,6 +120,7 @@ def test_a_short_repr():
     assert repr(GLASS) == "LinearElastic(E=10, nu=0.3)" != repr(RESIN)
 
 
+@pytest.mark.serial
 def test_any_way_to_write_the_gradient_gives_the_same_force_and_can_be_shown():
     domain = square(4)
     (V, u, v), x, forces = vector_space(domain), ufl.SpatialCoordinate(domain), []
@@ -131,5 +139,7 @@ def test_any_way_to_write_the_gradient_gives_the_same_force_and_can_be_shown():
         problem = let.Problem(ufl.inner(body.stress, ufl.grad(v)) * body.dx, u, bcs)
         problem.solve()
         forces.append(problem.reaction(bcs[2])[0])
-        let.plot_slice(body, "von Mises")
+        let.plot_slice(problem, "von Mises")
+    with pytest.warns(UserWarning, match="Pass the Problem"):
+        let.plot_slice(let.MaterialField(domain, RESIN, ufl.grad(rest + u)), "von Mises")
     np.testing.assert_allclose(forces, forces[0], rtol=1e-8)

@@ -10,6 +10,7 @@ from support import COMM, GLASS, RESIN
 import dolfinx_let as let
 
 
+@pytest.mark.serial
 def test_a_plate_with_a_hole_in_plane_stress_meets_kirsch_s_solution():
     """A quarter of the plate carries Kirsch's tractions. The mesh ignores the hole."""
     E, nu, a = 70.0, 0.33, 0.3
@@ -52,6 +53,7 @@ def test_a_plate_with_a_hole_in_plane_stress_meets_kirsch_s_solution():
 
 
 @pytest.mark.parametrize("order", ["rzt", "rtz"])
+@pytest.mark.serial
 def test_lame_s_coated_sphere_in_axisymmetry(order):
     """A core and a coating that the square mesh ignores, in a matrix under Lamé's tractions."""
     radii, moduli = (0.4, 0.6), [(20.0, 12.0), (0.8, 0.5), (3.0, 1.5)]

@@ -37,6 +37,7 @@ def test_two_spheres_have_the_volume_of_their_union(dim, distance, start):
 
 @both_fractions
 @pytest.mark.parametrize("kind", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.serial
 def test_a_copy_of_a_shape_changes_nothing(kind, fractions):
     domain = unit_mesh(kind, 4, distortion=0.03)
     ball = let.Sphere([0.45] * domain.geometry.dim, 0.33)

@@ -109,7 +109,8 @@ def test_a_temperature_field_acts_as_each_phase_s_own_eigenstrain(options):
     assert problem.solve().iterations == 1
     soft = let.LinearElastic(E=3, nu=0.35, eigenstrain=lambda x: 12e-5 * rise(x))
     stiff = let.LinearElastic(E=70, nu=0.2, eigenstrain=lambda x: 1e-5 * rise(x))
-    other, problem, _, _ = heated_body(let.Composite(soft, [(disc, stiff)]), **options)
+    with pytest.warns(UserWarning, match="no effect"):
+        other, problem, _, _ = heated_body(let.Composite(soft, [(disc, stiff)]), **options)
     problem.solve()
     a, b = body.fields(STIFF, gather=True), other.fields(stiff, gather=True)
     assert_close(a.stress, b.stress, 1e-8)

@@ -193,6 +193,7 @@ discretization.fractions = "exact"
 """
 
 
+@pytest.mark.serial
 def test_the_public_sphere_pack_has_its_stated_porosity(folder):
     _, result = run(folder, PORES.format(data_file("sph125_pack.out")))
     assert result["fractions"]["water"] == pytest.approx(0.369, abs=5e-4)

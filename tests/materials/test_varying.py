@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import ufl
+from bodies import Tension
 from dolfinx import fem
 from support import COMM, GLASS, RESIN, Cubic, assert_close, both_backends, unit_mesh
 
@@ -156,3 +157,35 @@ def test_a_cell_tells_each_grid_cell_s_fraction_and_normal(backend):
 def test_components_that_vary_one_by_one_get_advice():
     with pytest.raises(let.InputError, match="eigenstrain must vary as a whole"):
         let.LinearElastic(E=1, nu=0.3, eigenstrain={"xx": lambda x: x[0]})
+
+
+@pytest.mark.parametrize(
+    "change", [{"yield_stress": 4e8}, {"nu": lambda x: 0.4 + 0 * x[0]}, {"expansion": 3e-5}]
+)
+def test_a_checkpoint_of_a_graded_material_refuses_any_other_constant(folder, change):
+    given = {"E": lambda x: 2e11 * (1 + x[0]), "nu": 0.3, "yield_stress": 2e8, "expansion": 1e-5}
+    saved, same, other = (
+        let.UnitCell(let.Grid((1, 1), 4), let.J2(**own)) for own in (given, given, given | change)
+    )
+    saved.load(strain={"xx": 2e-3})
+    let.save_checkpoint(saved, folder)
+    let.load_checkpoint(same, folder)
+    assert_close(*(cell.fields(gather=True).stress for cell in (same, saved)), 1e-12)
+    with pytest.raises(let.InputError, match=r"different (materials|expansions)"):
+        let.load_checkpoint(other, folder)
+
+
+def test_a_failed_step_keeps_the_constants_of_the_converged_one():
+    domain = unit_mesh("quadrilateral", 3)
+    E = fem.Constant(domain, 1.0)
+    composite = let.Composite(
+        let.LinearElastic(E=E, nu=0.3), [(lambda x: x[0] - 0.5, Cubic(RESIN, 1, 0.5))]
+    )
+    test = Tension(domain, composite)
+    test.pull.value, problem = 0.01, test.problem()
+    problem.solve()
+    before = test.body.fields(gather=True).stress
+    test.pull.value, E.value = 5, 3
+    with pytest.raises(let.ConvergenceError):
+        problem.solve()
+    assert_close(test.body.fields(gather=True).stress, before, 1e-12)
