@@ -64,7 +64,7 @@ class MeshBackend:
     ) -> None:
         require_mesh(mesh)
         require_box(mesh)
-        self.comm, self.grid, self._options, self._solver = mesh.comm, grid, options, solver
+        self.comm, self.grid, self._solver = mesh.comm, grid, solver
         dim, self.degree, self._boundary = (
             mesh.topology.dim,
             mesh.geometry.cmaps[0].degree,
@@ -83,7 +83,7 @@ class MeshBackend:
         if boundary == "traction" and own.volume < (1 - 1e-9) * self.volume:
             raise InputError("uniform tractions need a mesh that fills its box; mesh holes as Void")
         stress = fem.Function(own.point_space(self.H.ufl_shape))
-        self.coefficients = Coefficients(own, gradient.expression, stress)
+        self.coefficients = Coefficients(own, gradient.expression, stress, options.method)
         self._F = ufl.inner(stress, _gradient(ufl.TestFunction(V), size)) * own.dx
         self._supports = partial(_supports, boundary, *self._box)
         self.form = FormResidual(self._F, u, self._supports(V), [self.coefficients])
@@ -105,9 +105,7 @@ class MeshBackend:
         chosen = self._solver.for_petsc(krylov=False) or has_outside_options("pc_")
         if not (chosen or points.layout.dim > dim or is_small(self.comm.allreduce(self.size), dim)):
             return MatrixFreeTangent(form, self.quadrature, self._supports, self._solver)
-        J = own.form_change(
-            self._F, own.tangent(points, self._options.method) * own.gradient_change(form.u)
-        )
+        J = own.form_change(self._F, own.tangent(points) * own.gradient_change(form.u))
         if points.layout.operator.couples:
             self._couplings = [CellCoupling(own, self._F, form.u, form.bcs)]
         tangent = AssembledTangent(form, J, self._couplings, self._solver)

@@ -20,7 +20,6 @@ from dolfinx_let._fem.quadrature import cell_rows, set_cell_values
 from dolfinx_let._materials.protocol import CONDUCTION, Material
 from dolfinx_let._model.composite import Model
 from dolfinx_let._model.discretization import Discretization
-from dolfinx_let._model.identity import ByIdentity
 from dolfinx_let._parallel import collective, total
 from dolfinx_let._points.mixture import Increment
 from dolfinx_let._points.placement import (
@@ -78,7 +77,7 @@ class Body:
         stress = Stress(own.point_space(gradient.ufl_shape), name="stress")
         # A solver that never asks the materials must not find an equilibrium.
         stress.body, stress.x.array[:] = self, np.nan
-        self.coefficients = Coefficients(own, gradient, stress)
+        self.coefficients = Coefficients(own, gradient, stress, options.method)
         self.eta = fem.Function(own.cell_space(), name="eta")
         self.normal = fem.Function(own.cell_space((dim,)), name="normal")
         self._outputs: dict[tuple[str, int], tuple[Material | None, Any]] = {}
@@ -105,8 +104,7 @@ class Body:
     def use(self, points: MaterialPoints) -> None:
         """Take these material points from now on."""
         self.points, self._is_updated = points, False
-        shares = total(self.comm, points.volumes()) / self.quadrature.volume
-        self.fractions = ByIdentity(points.model.materials, shares.tolist())
+        self.fractions = points.fractions(self.comm, self.quadrature.volume)
         set_cell_values(self.eta, points.cell_fractions(0))
         set_cell_values(self.normal, points.cell_normals())
 
@@ -154,7 +152,7 @@ class Body:
                     "update between steps, or write a material of your own"
                 )
         own = self.coefficients
-        change = own.tangent(self.points, self.options.method) * own.gradient_change(u)
+        change = own.tangent(self.points) * own.gradient_change(u)
         if depends_on(self.temperature, u):
             if self._thermal_tangent is None:
                 self._thermal_tangent = fem.Function(self.quadrature.point_space(change.ufl_shape))
@@ -175,7 +173,6 @@ class Body:
             cell_rows(self._thermal_tangent)[:] = (own.stress_rows - stress) / step
             own.evaluate(points, increment)
         points.damp(damping)
-        own.tangent(points, self.options.method)
         own.fill_tangent(points)
 
     def update(self, dt: float) -> None:

@@ -34,10 +34,10 @@ class Summary(NamedTuple):
 class Coefficients:
     """The Functions that material points fill, for a ``gradient`` given in UFL."""
 
-    def __init__(self, quadrature: MeshQuadrature, gradient: Any, stress: Any) -> None:
+    def __init__(self, quadrature: MeshQuadrature, gradient: Any, stress: Any, method: str) -> None:
         self.quadrature, self.gradient, self.stress = quadrature, gradient, stress
         self.stress_rows, self._gradients = cell_rows(stress), quadrature.expression(gradient)
-        self._m, self._tangent = prod(gradient.ufl_shape), None
+        self._m, self._method, self._tangent = prod(gradient.ufl_shape), method, None
 
     def gradient_at(self, cells: Indices) -> Floats:
         """Return the present gradient, ``(cells, points, m)``."""
@@ -68,18 +68,18 @@ class Coefficients:
         terms, pore_stress = stress_scales(comm, points, strain, increment)
         return Summary(sums[:-2], size, size + terms, pore_stress)
 
-    def tangent(self, points: MaterialPoints, method: str) -> Any:
+    def tangent(self, points: MaterialPoints) -> Any:
         """Return the tangent's Function, which has one value a cell if the first points allow."""
         if self._tangent is None:
             own = self.quadrature
-            per_cell = points.linear and not points.values and method != "gpla"
+            per_cell = points.linear and not points.values and self._method != "gpla"
             space = own.cell_space if per_cell else own.point_space
             self._tangent = fem.Function(space((self._m, self._m)), name="tangent")
         return self._tangent
 
     def fill_tangent(self, points: MaterialPoints) -> None:
         """Copy the last tangents into their Function."""
-        rows = cell_rows(self._tangent)
+        rows = cell_rows(self.tangent(points))
         for block, part in points.parts():
             tangent = block.tangents.matrices(part)
             rows[block.cells[part]] = tangent.reshape(*tangent.shape[:2], -1)

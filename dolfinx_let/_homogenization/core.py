@@ -18,8 +18,7 @@ from dolfinx_let._materials.protocol import CONDUCTION, Material
 from dolfinx_let._materials.tensors import to_matrix, voigt_basis
 from dolfinx_let._model.composite import Model
 from dolfinx_let._model.discretization import Discretization
-from dolfinx_let._model.identity import ByIdentity
-from dolfinx_let._parallel import collective, total
+from dolfinx_let._parallel import collective
 from dolfinx_let._points import saved
 from dolfinx_let._points.mixture import Increment
 from dolfinx_let._points.placement import make_layout, place
@@ -92,8 +91,7 @@ class CellCore:
         self._on_new_geometry()
 
     def _on_new_geometry(self) -> None:
-        shares = total(self.comm, self.points.volumes()) / self.backend.volume
-        self.fractions = ByIdentity(self.points.model.materials, shares.tolist())
+        self.fractions = self.points.fractions(self.comm, self.backend.volume)
         self._matrix: Floats | None = None
         self.stepper.before, self.stepper.is_solved = None, False
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
@@ -14,6 +16,8 @@ from dolfinx_let._materials.law import Phase, is_pore
 from dolfinx_let._materials.protocol import State, put, take
 from dolfinx_let._materials.virgin import shear_stiffness, typical_tangent
 from dolfinx_let._model.composite import Model
+from dolfinx_let._model.identity import ByIdentity
+from dolfinx_let._parallel import total
 from dolfinx_let._points.blocks import Block, LinearBlock, NonlinearBlock
 from dolfinx_let._points.layout import Layout
 from dolfinx_let._points.mixture import Increment, Mixture, PointValues
@@ -53,7 +57,7 @@ def _groups(keys: Indices) -> list[Indices]:
 
 
 class MaterialPoints:
-    """The composite at the quadrature points. Nothing here communicates.
+    """The composite at the quadrature points. Only ``fractions`` communicates.
 
     Args:
         model: The materials.
@@ -184,7 +188,7 @@ class MaterialPoints:
         for block in self.stateful:
             block.revert()
 
-    def volumes(self) -> Floats:
+    def _volumes(self) -> Floats:
         """Return the volume of each phase on this rank."""
         result = np.zeros(len(self.phases))
         for block in self.blocks:
@@ -194,6 +198,10 @@ class MaterialPoints:
             else:
                 result += np.bincount(indices.ravel(), block.layer_volumes().ravel(), len(result))
         return result
+
+    def fractions(self, comm: MPI.Comm, volume: float) -> ByIdentity[float]:
+        """Return each material's share of a ``volume``. Every rank must call this."""
+        return ByIdentity(self.model.materials, (total(comm, self._volumes()) / volume).tolist())
 
     def cell_fractions(self, phase: int) -> Floats:
         """Return a phase's share of each cell."""
