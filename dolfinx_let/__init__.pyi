@@ -53,8 +53,10 @@ from ._materials.protocol import Material as Material
 from ._materials.protocol import Response as Response
 from ._materials.void import Void as Void
 from ._model.composite import Composite as Composite
+from ._model.interface import Interface as Interface
 from ._results.averages import Average as Average
 from ._results.fields import Fields as Fields
+from ._results.interfaces import InterfaceFields as InterfaceFields
 from ._solvers.newton import Convergence as Convergence
 
 __version__: str

@@ -131,6 +131,10 @@ class MeshBackend:
         self.H.value = H.reshape(self.H.ufl_shape)
         self.form.assign(u)
 
+    def carried_over(self, old: Any, u: Floats) -> Floats:
+        """Return the unknowns, which do not depend on the geometry."""
+        return u
+
     def uniform_forces(self, stress: Floats) -> Floats:
         """Return the nodal forces of a uniform stress."""
         self.coefficients.stress_rows[:] = stress

@@ -13,11 +13,13 @@ from dolfinx_let._geometry.cutting.cells import GridCells
 from dolfinx_let._geometry.cutting.element import box_element
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._grid.equations import GridEquations
-from dolfinx_let._grid.forces import CellModes
+from dolfinx_let._grid.forces import CellForces, CellModes
 from dolfinx_let._grid.partition import Partition
+from dolfinx_let._grid.pieces import WHOLE_CELLS
 from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._model.discretization import Discretization
 from dolfinx_let._parallel import total
+from dolfinx_let._points.placement import Evaluator
 from dolfinx_let._points.points import MaterialPoints
 from dolfinx_let._solvers.options import SolverOptions
 
@@ -58,11 +60,22 @@ class GridBackend:
             partition.size,
             _GridQuadrature(comm, cells, self._modes.weights),
         )
-        self.storage = _GridStorage(partition, cells)
+        self.storage = GridStorage(partition, cells)
 
     def equations(self, points: MaterialPoints) -> GridEquations:
         """Return the equilibrium of some points."""
-        return GridEquations(self._partition, self._modes, points, self._boundary, self._solver)
+        forces = CellForces(
+            self._modes,
+            points.layout,
+            {block: (block.cells, WHOLE_CELLS) for block in points.blocks},
+        )
+        return GridEquations(
+            self._partition, self._modes, points, self._boundary, self._solver, forces
+        )
+
+    def carried_over(self, old: Any, u: Floats) -> Floats:
+        """Return the unknowns, which do not depend on the geometry."""
+        return u
 
     def uniform_forces(self, stress: Floats) -> Floats:
         """Return the nodal forces of a uniform stress."""
@@ -81,7 +94,8 @@ class GridBackend:
 
 class _GridQuadrature:
     def __init__(self, comm: MPI.Intracomm, cells: GridCells, weights: Floats) -> None:
-        self.comm, self.cells, self.weights, self.positions = comm, cells, weights, cells.positions
+        self.comm, self.cells, self.weights = comm, cells, weights
+        self.positions: Evaluator = cells.positions
 
     def from_mesh(self, item: Any) -> Any:
         raise InputError(
@@ -92,20 +106,25 @@ class _GridQuadrature:
     expression = from_mesh
 
 
-class _GridStorage:
+class GridStorage:
+    """Nodal values, cell by cell."""
+
     def __init__(self, partition: Partition, cells: GridCells) -> None:
         self._partition, self._cells = partition, cells
 
     def cell_keys(self) -> Indices:
+        """Return each cell's index in the whole grid."""
         lines = (np.array(r, dtype=np.int64) for r in self._cells.ranges)
         return np.ravel_multi_index(np.ix_(*lines), self._cells.grid.cells).ravel()
 
     def cell_values(self, u: Floats) -> Floats:
+        """Return the values on each cell's nodes."""
         with self._partition.halo(u):
             values = np.stack(self._at_corners(u), axis=-2)
         return values.reshape(self._cells.count, prod(values.shape[-2:]))
 
     def from_cell_values(self, values: Floats) -> Floats:
+        """Undo ``cell_values``."""
         partition, shape = self._partition, self._cells.shape
         u, counts = np.zeros((2, partition.size))
         values = values.reshape(*shape, 2 ** len(shape), partition.padded_shape[0])

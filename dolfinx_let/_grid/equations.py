@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from math import prod
+from typing import Protocol
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats
+from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._grid.factorization import Factorization
-from dolfinx_let._grid.forces import CellForces, CellModes
+from dolfinx_let._grid.forces import CellModes
 from dolfinx_let._grid.partition import Partition
 from dolfinx_let._grid.preconditioner import FourierPreconditioner
 from dolfinx_let._grid.solution import GridSolution
@@ -28,6 +29,18 @@ _SINGLE_FROM = 4096
 _SLOW_ITERATIONS = 200
 
 
+class Forces(Protocol):
+    """What ``CellForces`` does."""
+
+    def of_tangent(self, u: Floats, f: Floats) -> None:
+        """Set the forces of the last tangent."""
+
+    def evaluate(
+        self, u: Floats, H: Floats, increment: Increment | None, f: Floats
+    ) -> tuple[Floats, float]:
+        """Set the forces for H + ∇u, and return the stress integral and the sum of squares."""
+
+
 class GridEquations:
     """The equilibrium of some material points."""
 
@@ -38,11 +51,12 @@ class GridEquations:
         points: MaterialPoints,
         boundary: str,
         solver: SolverOptions,
+        forces: Forces,
     ) -> None:
         self._partition, self._modes, self.points = partition, modes, points
         self._comm, self._grid = partition.comm, modes.cells.grid
         self._boundary, self._solver = boundary, solver
-        self._volume, self._forces = prod(self._grid.size), CellForces(modes, points)
+        self._volume, self._forces = prod(self._grid.size), forces
         self._preconditioner: FourierPreconditioner | None = None
         self._factorization: Factorization | None = None
         self._iterations = 0
@@ -83,7 +97,9 @@ class GridEquations:
             return
         slow, self._iterations = self._iterations > _SLOW_ITERATIONS, 0
         if slow and self._factorization is None and self._may_factorize():
-            self._factorization = Factorization(self._partition, self._grid.spacing, self._boundary)
+            self._factorization = Factorization(
+                self._partition, self._grid.spacing, self._boundary, self._further_unknowns()
+            )
         if self._factorization is not None:
             self._factorization.update(lambda du, out: self.multiply(du, None, out))
             return
@@ -100,6 +116,10 @@ class GridEquations:
                 self._partition, corners, self._boundary, single
             )
         self._preconditioner.update(np.tensordot(stresses, unit, ((1, 2), (1, 2))))
+
+    def _further_unknowns(self) -> tuple[Indices, Indices]:
+        """Return those that the grid's nodes do not have, as ``Factorization`` takes them."""
+        return np.zeros(0, int), np.zeros(0, int)
 
     def _may_factorize(self) -> bool:
         # At finite strain, only conjugate gradients show the direction in which a cell buckles.

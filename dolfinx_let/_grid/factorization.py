@@ -5,12 +5,13 @@ product gives the columns of all nodes that are at least three cells apart.
 """
 
 from collections.abc import Callable
-from itertools import product
+from math import prod
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._geometry.cutting.cuts import spans
 from dolfinx_let._grid.partition import Partition
 from dolfinx_let._solvers.matrix import MatrixSolver, rigid_modes
 from dolfinx_let._solvers.options import SolverOptions
@@ -23,53 +24,84 @@ def _colours(n: int) -> Indices:
 
 
 class Factorization:
-    """The exact inverse of the tangent stiffness on a plane grid of 3×3 nodes or more."""
+    """The exact inverse of the tangent stiffness on a plane grid of 3×3 nodes or more.
 
-    def __init__(self, partition: Partition, spacing: Floats, boundary: str) -> None:
+    Args:
+        partition: The grid's nodes.
+        spacing: The edges of a cell.
+        boundary: What holds on the faces.
+        further: For each of this rank's further vectors of unknowns, the node that it is coupled
+            like, and the entry of its first component.
+    """
+
+    def __init__(
+        self, partition: Partition, spacing: Floats, boundary: str, further: tuple[Indices, Indices]
+    ) -> None:
         self._partition, (nx, ny), c = partition, partition.shape, partition.padded_shape[0]
-        self._i, self._j = i, j = np.ix_(*(np.array(r, dtype=int) for r in partition.ranges))
-        self._free = (boundary != "displacement") | ((i > 0) & (j > 0))
-        # Each node's nine neighbours, and for each of its components their entries.
-        di, dj = np.indices((3, 3)).reshape(2, 9) - 1
-        self._neighbours = (i[..., None] + di) % nx, (j[..., None] + dj) % ny
-        nodes = self._neighbours[0] * ny + self._neighbours[1]
-        columns = np.repeat(c * nodes[:, :, None, :, None] + np.arange(c), c, axis=2)
-        size = columns.size // (9 * c)
-        rows = 9 * c * np.arange(size + 1)
-        self._pattern = rows.astype(PETSc.IntType), columns.ravel().astype(PETSc.IntType)
-        sizes = (size, PETSc.DECIDE)
-        self._matrix = PETSc.Mat().createAIJ(
-            (sizes, sizes), c, csr=self._pattern, comm=partition.comm
+        entries = np.moveaxis(partition.own(np.arange(partition.size)), 0, -1).reshape(-1, c)
+        nodes = np.append(partition.ranges[0].start * ny + np.arange(len(entries)), further[0])
+        # Each node's vectors follow one another, the grid's own first.
+        order = np.argsort(nodes, kind="stable")
+        nodes, self._entries = (
+            nodes[order],
+            np.vstack([entries, further[1][:, None] + np.arange(c)])[order],
         )
-        x = np.stack(np.broadcast_arrays(i - nx / 2, j - ny / 2), axis=-1).reshape(-1, 2) * spacing
-        modes = rigid_modes(x / (spacing * (nx, ny)).max(), c)
+        counts = np.bincount(np.concatenate(partition.comm.allgather(nodes)), minlength=nx * ny)
+        starts, (i, j) = np.cumsum(counts) - counts, divmod(nodes, ny)
+        place = np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
+        self._free = (boundary != "displacement") | ((i > 0) & (j > 0)) | (place > 0)
+        along_x, along_y = map(_colours, partition.shape)
+        self._probes = along_x.max() + 1, along_y.max() + 1, counts.max()
+        colour = np.ravel_multi_index((along_x[:, None], along_y, 0), self._probes).ravel()
+        self._colours = colour[nodes] + place
+
+        di, dj = np.indices((3, 3)).reshape(2, 9) - 1
+        near = np.sort((i[:, None] + di) % nx * ny + (j[:, None] + dj) % ny).ravel()
+        ends = np.append(0, np.cumsum(counts[near].reshape(-1, 9).sum(axis=1)))
+        self._pattern = (
+            ends.astype(PETSc.IntType),
+            spans(starts[near], counts[near]).astype(PETSc.IntType),
+        )
+        self._sources = (
+            spans(colour[near], counts[near]),
+            np.repeat(np.arange(len(nodes)), np.diff(ends)),
+        )
+        sizes = (c * len(nodes), PETSc.DECIDE)
+        self._matrix = PETSc.Mat().createAIJ((sizes, sizes), c, comm=partition.comm)
+        x = np.column_stack([i - nx / 2, j - ny / 2]) * spacing
+        modes = rigid_modes(x / (spacing * (nx, ny)).max(), c) * np.repeat(place == 0, c)
         count = {"periodic": c, "traction": len(modes), "displacement": 0}[boundary]
-        fixed = np.flatnonzero(np.repeat(~self._free.ravel(), c))
-        self._solver = MatrixSolver(self._matrix, modes[:count], fixed, 2, SolverOptions())
-        self._solver.floating = True
+        self._given = modes[:count], np.flatnonzero(np.repeat(~self._free, c))
+        self._solver: MatrixSolver | None = None
 
     def update(self, multiply: Callable[[Floats, Floats], object]) -> None:
         """Factorise the operator that ``multiply`` applies."""
-        partition, c = self._partition, self._partition.padded_shape[0]
-        along_x, along_y = map(_colours, partition.shape)
-        probes = along_x.max() + 1, along_y.max() + 1, c
-        responses = np.empty((*probes, c, *partition.local_shape))
-        u, f = np.zeros((2, partition.size))
-        for a, b, k in product(*map(range, probes)):
+        from scipy import sparse
+
+        (n, c), (u, f) = self._entries.shape, np.zeros((2, self._partition.size))
+        responses = np.empty((prod(self._probes), n, c, c))
+        for colour, k in np.ndindex(len(responses), c):
             u[:] = 0
-            partition.own(u)[k] = (along_x[self._i] == a) & (along_y[self._j] == b) & self._free
+            u[self._entries[:, k]] = (self._colours == colour) & self._free
             multiply(u, f)
-            responses[a, b, k] = partition.own(f)
-        i, j = (index[..., None] for index in np.indices(partition.local_shape))
-        entries = responses[along_x[self._neighbours[0]], along_y[self._neighbours[1]], :, :, i, j]
-        self._matrix.setValuesCSR(*self._pattern, entries.transpose(0, 1, 4, 2, 3).ravel())
+            responses[colour, ..., k] = f[self._entries]
+        shape = n * c, self._matrix.size[1]
+        own = sparse.bsr_array(
+            (responses[self._sources], *self._pattern[::-1]), shape, blocksize=(c, c)
+        ).tocsr()
+        entries = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+        if self._solver is None:
+            self._matrix.setPreallocationCSR(entries)
+            self._solver = MatrixSolver(self._matrix, *self._given, 2, SolverOptions())
+            self._solver.floating = True
+        self._matrix.setValuesCSR(*entries)
         self._matrix.assemble()
         self._solver.refresh()
 
     def __call__(self, r: Floats, out: Floats) -> None:
         """Write into ``out`` the displacement that the forces ``r`` cause."""
-        forces = np.moveaxis(self._partition.own(r), 0, -1)
-        result = np.empty(forces.size)
-        self._solver.precondition(forces.ravel(), result)
-        self._partition.own(out)[:] = np.moveaxis(result.reshape(forces.shape), -1, 0)
+        assert self._solver is not None
+        result = np.empty(self._entries.size)
+        self._solver.precondition(r[self._entries.ravel()], result)
+        out[self._entries.ravel()] = result
         self._partition.clear_halo(out)

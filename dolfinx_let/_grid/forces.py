@@ -1,5 +1,6 @@
 """The forces of one rank's cells. Vectors come with a filled halo, and nothing communicates."""
 
+from collections.abc import Mapping
 from math import prod
 
 import numpy as np
@@ -8,11 +9,12 @@ from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._geometry.cutting.cells import GridCells
 from dolfinx_let._grid.kernels import cell_kernels, mode_matrix
 from dolfinx_let._grid.partition import MARGIN
+from dolfinx_let._grid.pieces import WHOLE_CELLS, PieceBatches
 from dolfinx_let._kernels.compiled import dense
 from dolfinx_let._kernels.lanes import WIDTH
 from dolfinx_let._points.blocks import Block, LinearBlock
+from dolfinx_let._points.layout import Layout
 from dolfinx_let._points.mixture import Increment
-from dolfinx_let._points.points import MaterialPoints
 
 _NO_TOTALS = np.zeros((0, 0, 0, WIDTH))
 
@@ -55,13 +57,22 @@ class CellModes:
         """Return the modes of a uniform gradient."""
         return self.ramp @ H.reshape(self._components, -1).T
 
-    def gradients(self, u: Floats, first: Indices, shift: Floats) -> Floats:
+    def gradients(
+        self, u: Floats, first: Indices, shift: Floats, pieces: PieceBatches = WHOLE_CELLS
+    ) -> Floats:
         """Return H + ∇u in some cells, ``(cells, points, m)``."""
-        return self.kernels.gradients(u, first, self.offsets, shift, self.slopes)
+        return self.kernels.gradients(u, first, self.offsets, shift, self.slopes, pieces)
 
-    def add_forces(self, stress: Floats, first: Indices, f: Floats, totals: Floats) -> None:
+    def add_forces(
+        self,
+        stress: Floats,
+        first: Indices,
+        f: Floats,
+        totals: Floats,
+        pieces: PieceBatches = WHOLE_CELLS,
+    ) -> None:
         """Add the forces of some cells' stresses."""
-        self.kernels.forces(dense(stress), first, self.offsets, self.weighted, f, totals)
+        self.kernels.forces(dense(stress), first, self.offsets, self.weighted, f, totals, pieces)
 
     def uniform_forces(self, stress: Floats, size: int) -> Floats:
         """Return the forces of a uniform stress, as a vector of this ``size``."""
@@ -88,25 +99,28 @@ class CellModes:
 
 
 class CellForces:
-    """Sets the nodal forces ``f`` of some material points."""
+    """Sets the nodal forces ``f`` of some ``blocks``, each with its cells and their pieces."""
 
-    def __init__(self, modes: CellModes, points: MaterialPoints) -> None:
-        self._modes, self._layout, self._no_force = (
-            modes,
-            points.layout,
-            np.zeros(modes.offsets.shape),
-        )
-        self._first = {block: modes.first_nodes(block.cells) for block in points.blocks}
+    def __init__(
+        self, modes: CellModes, layout: Layout, blocks: Mapping[Block, tuple[Indices, PieceBatches]]
+    ) -> None:
+        self._modes, self._layout, self._no_force = modes, layout, np.zeros(modes.offsets.shape)
+        self._first = {block: modes.first_nodes(cells) for block, (cells, _) in blocks.items()}
+        self._pieces = {block: pieces for block, (_, pieces) in blocks.items()}
         # The cells of such a block share one matrix.
-        self._uniform = {
+        self._uniform: dict[Block, Floats] = {
             block: modes.work(block.stress_change(slice(0, 1), modes.mode_gradients())).ravel()
-            for block in points.blocks
+            for block in blocks
             if isinstance(block, LinearBlock) and block.mixture.is_uniform
         }
 
     def of_tangent(self, u: Floats, f: Floats) -> None:
         """Set the forces of the last tangent."""
         f[:] = 0
+        self.add_tangent(u, f)
+
+    def add_tangent(self, u: Floats, f: Floats) -> None:
+        """Add them."""
         for block in self._first:
             self._add_linearized(block, u, self._no_force, f, _NO_TOTALS)
 
@@ -119,13 +133,20 @@ class CellForces:
             The integral of the flat stress, and the sum of the squares of all cells' forces.
         """
         f[:] = 0
+        return self.add(u, H, increment, f)
+
+    def add(
+        self, u: Floats, H: Floats, increment: Increment | None, f: Floats
+    ) -> tuple[Floats, float]:
+        """Add them, and return the same."""
         layout, shift = self._layout, self._modes.shift(H)
         integral, totals = np.zeros(prod(layout.shape)), np.zeros((3, *shift.shape, WIDTH))
         for block in self._first:
             if increment is None:
                 self._add_linearized(block, u, shift, f, totals)
             else:
-                integral += self._add_materials(block, u, shift, increment, f, totals)
+                add = self._add_uniform if block in self._uniform else self._add_materials
+                integral += add(block, u, shift, increment, f, totals)
         if increment is None:
             integral[layout.active] = (totals[1].sum(axis=-1).T @ self._modes.ramp).ravel()
         # The modes are orthogonal, and each has this squared length.
@@ -135,12 +156,41 @@ class CellForces:
         self, block: Block, u: Floats, shift: Floats, f: Floats, totals: Floats
     ) -> None:
         modes = self._modes
-        source = u, self._first[block], modes.offsets, shift
+        source, target = (
+            (u, self._first[block], modes.offsets, shift),
+            (f, totals, self._pieces[block]),
+        )
         if block in self._uniform:
-            modes.kernels.uniform(*source, self._uniform[block], self._no_force, f, totals)
+            modes.kernels.uniform(*source, self._uniform[block], self._no_force, *target)
         else:
             law = block.tangents.stored, modes.weights[0] / modes.weights.sum()
-            modes.kernels.linearized(*source, modes.slopes, *law, modes.weighted, f, totals)
+            modes.kernels.linearized(*source, modes.slopes, *law, modes.weighted, *target)
+
+    def _add_uniform(
+        self,
+        block: Block,
+        u: Floats,
+        shift: Floats,
+        increment: Increment,
+        f: Floats,
+        totals: Floats,
+    ) -> Floats:
+        """Add the forces of a block with one matrix, and return the integral of its stress."""
+        modes, first, pieces, weights = (
+            self._modes,
+            self._first[block],
+            self._pieces[block],
+            self._modes.weights[0],
+        )
+        zero = np.zeros((1, len(weights), len(self._layout.active)))
+        at_rest = modes.work(self._layout.restrict(block.stress(slice(0, 1), zero, increment)))[0]
+        totals[0] = 0
+        modes.kernels.uniform(
+            u, first, modes.offsets, shift, self._uniform[block], at_rest, f, totals, pieces
+        )
+        count = len(first) if pieces is WHOLE_CELLS else block.weights().sum() / weights.sum()
+        mean = (totals[0].sum(axis=-1).T / count @ modes.slopes).reshape(zero.shape)
+        return count * weights @ block.stress(slice(0, 1), mean, increment)[0]
 
     def _add_materials(
         self,
@@ -151,25 +201,12 @@ class CellForces:
         f: Floats,
         totals: Floats,
     ) -> Floats:
-        """Add a block's forces, and return the integral of its stress."""
-        modes, layout, first, weights = (
-            self._modes,
-            self._layout,
-            self._first[block],
-            self._modes.weights[0],
-        )
-        if block in self._uniform:
-            zero = np.zeros((1, len(weights), len(layout.active)))
-            at_rest = modes.work(layout.restrict(block.stress(slice(0, 1), zero, increment)))[0]
-            totals[0] = 0
-            modes.kernels.uniform(
-                u, first, modes.offsets, shift, self._uniform[block], at_rest, f, totals
-            )
-            mean = (totals[0].sum(axis=-1).T / len(first) @ modes.slopes).reshape(zero.shape)
-            return len(first) * weights @ block.stress(slice(0, 1), mean, increment)[0]
-        integral = np.zeros(prod(layout.shape))
+        """Do the same for any other block."""
+        modes, first, pieces = self._modes, self._first[block], self._pieces[block]
+        integral = np.zeros(prod(self._layout.shape))
         for part in block.parts():
-            stress = block.stress(part, modes.gradients(u, first[part], shift), increment)
-            modes.add_forces(layout.restrict(stress), first[part], f, totals)
-            integral += weights @ stress.sum(axis=0)
+            own = pieces._replace(base=pieces.base + part.start // WIDTH)
+            stress = block.stress(part, modes.gradients(u, first[part], shift, own), increment)
+            modes.add_forces(self._layout.restrict(stress), first[part], f, totals, own)
+            integral += block.weights(part).ravel() @ stress.reshape(-1, len(integral))
         return integral

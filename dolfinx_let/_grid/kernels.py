@@ -16,7 +16,8 @@ The kernels share these arguments:
 - ``slopes``: the gradient of each mode at each point, ``(points, modes, columns)``.
 - ``shift``: the modes of the mean gradient, ``(modes, components)``, which add to those of ``u``.
 - ``totals``: sums over the cells, ``(3, modes, components, WIDTH)``: of the modes, of their forces,
-  and of the squares of those forces.
+  and of the squares of those forces. A piece counts with its volume.
+- ``pieces``: what makes the cells pieces of split cells, if they are.
 """
 
 from collections.abc import Callable
@@ -26,6 +27,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._grid.pieces import (
+    VOLUME,
+    PieceBatches,
+    add_corners,
+    from_piece,
+    read_corners,
+    to_piece,
+)
 from dolfinx_let._kernels.compiled import helper, inlined, kernel
 from dolfinx_let._kernels.lanes import WIDTH, Lanes, lanes, load, scratch, splat, store
 from dolfinx_let._points.tangents import PackedTangents, multiply_batch
@@ -52,45 +61,22 @@ def _next_run(cells: Indices, lane: int) -> tuple[int, Lanes]:
 
 
 @inlined
-def _read(u: Floats, cells: Indices, offsets: Indices, shift: Floats, a: Lanes, dim: int) -> None:
-    """Set the modes ``a`` of a batch of cells. Lanes with no cell get zero."""
-    n, c = a.shape
+def _read_runs(u: Floats, cells: Indices, offsets: Indices, a: Lanes) -> None:
+    (n, c), lane = a.shape, 0
     for k in range(n):
         for i in range(c):
             a[k, i] = splat(0)
-    lane = 0
     while lane < len(cells):
         start = cells[lane] - lane
         lane, mask = _next_run(cells, lane)
         for k in range(n):
             for i in range(c):
                 a[k, i] += mask * load(u, start + offsets[k, i])
-    for j in range(dim):
-        for k in range(n):
-            if k >> j & 1:
-                for i in range(c):
-                    low, high = a[k - (1 << j), i], a[k, i]
-                    a[k - (1 << j), i], a[k, i] = high + low, high - low
-    present = load(_BEFORE, len(cells) * WIDTH)
-    for i in range(c):
-        a[0, i] = present * shift[0, i]
-        for j in range(dim):
-            a[1 << j, i] += present * shift[1 << j, i]
 
 
 @inlined
-def _add(y: Lanes, cells: Indices, offsets: Indices, f: Floats, dim: int) -> None:
-    """Add the forces ``y`` of a batch's modes to the nodes. This overwrites ``y``."""
-    n, c = y.shape
-    for i in range(c):
-        y[0, i] = splat(0)
-    for j in range(dim):
-        for k in range(n):
-            if k >> j & 1:
-                for i in range(c):
-                    mean, slope = y[k - (1 << j), i], y[k, i]
-                    y[k - (1 << j), i], y[k, i] = mean - slope, mean + slope
-    lane = 0
+def _add_runs(y: Lanes, cells: Indices, offsets: Indices, f: Floats) -> None:
+    (n, c), lane = y.shape, 0
     while lane < len(cells):
         start = cells[lane] - lane
         lane, mask = _next_run(cells, lane)
@@ -100,12 +86,76 @@ def _add(y: Lanes, cells: Indices, offsets: Indices, f: Floats, dim: int) -> Non
 
 
 @inlined
-def _count(a: Lanes, y: Lanes, cells: Indices, totals: Floats) -> None:
+def _read(
+    u: Floats,
+    cells: Indices,
+    offsets: Indices,
+    shift: Floats,
+    pieces: PieceBatches,
+    begin: int,
+    a: Lanes,
+    dim: int,
+) -> None:
+    """Set the modes ``a`` of a batch of cells. Lanes with no whole cell get zero."""
+    n, c = a.shape
+    if len(pieces.numbers):
+        read_corners(u, cells, offsets, pieces, pieces.base + begin // WIDTH, a)
+    else:
+        _read_runs(u, cells, offsets, a)
+    for j in range(dim):
+        for k in range(n):
+            if k >> j & 1:
+                for i in range(c):
+                    low, high = a[k - (1 << j), i], a[k, i]
+                    a[k - (1 << j), i], a[k, i] = high + low, high - low
+    if len(pieces.numbers):
+        to_piece(a, pieces, pieces.base + begin // WIDTH, dim)
+    present = load(_BEFORE, len(cells) * WIDTH)
+    for i in range(c):
+        a[0, i] = present * shift[0, i]
+        for j in range(dim):
+            a[1 << j, i] += present * shift[1 << j, i]
+
+
+@inlined
+def _add(
+    y: Lanes,
+    cells: Indices,
+    offsets: Indices,
+    pieces: PieceBatches,
+    begin: int,
+    f: Floats,
+    dim: int,
+) -> None:
+    """Add the forces ``y`` of a batch's modes to the nodes. This overwrites ``y``."""
+    n, c = y.shape
+    for i in range(c):
+        y[0, i] = splat(0)
+    if len(pieces.numbers):
+        from_piece(y, pieces, pieces.base + begin // WIDTH, dim)
+    for j in range(dim):
+        for k in range(n):
+            if k >> j & 1:
+                for i in range(c):
+                    mean, slope = y[k - (1 << j), i], y[k, i]
+                    y[k - (1 << j), i], y[k, i] = mean - slope, mean + slope
+    if len(pieces.numbers):
+        add_corners(y, cells, offsets, pieces, pieces.base + begin // WIDTH, f)
+    else:
+        _add_runs(y, cells, offsets, f)
+
+
+@inlined
+def _count(
+    a: Lanes, y: Lanes, cells: Indices, pieces: PieceBatches, begin: int, totals: Floats
+) -> None:
     if len(totals):
         sums, present = lanes(totals), load(_BEFORE, len(cells) * WIDTH)
+        if len(pieces.numbers):
+            present = present * lanes(pieces.numbers)[pieces.base + begin // WIDTH, VOLUME]
         for k in range(a.shape[0]):
             for i in range(a.shape[1]):
-                sums[0, k, i] += a[k, i]
+                sums[0, k, i] += present * a[k, i]
                 sums[1, k, i] += present * y[k, i]
                 sums[2, k, i] += present * y[k, i] * y[k, i]
 
@@ -163,14 +213,19 @@ def cell_kernels(dim: int, c: int, columns: int) -> Kernels:
     n, m, most_points = 2**dim, c * columns, 2**dim + 1
 
     def gradients(
-        u: Floats, first: Indices, offsets: Indices, shift: Floats, slopes: Floats
+        u: Floats,
+        first: Indices,
+        offsets: Indices,
+        shift: Floats,
+        slopes: Floats,
+        pieces: PieceBatches,
     ) -> Floats:
         """Return the gradients, ``(cells, points, m)``."""
         result, row = np.empty((len(first), len(slopes), m)), np.empty((m, WIDTH))
         a, x = scratch(n, c), scratch(most_points, m)
         for start in range(0, len(first), WIDTH):
             cells = first[start : start + WIDTH]
-            _read(u, cells, offsets, shift, a, dim)
+            _read(u, cells, offsets, shift, pieces, start, a, dim)
             _differentiate(a, slopes, x, dim, columns)
             for q in range(len(slopes)):
                 for b in range(m):
@@ -187,6 +242,7 @@ def cell_kernels(dim: int, c: int, columns: int) -> Kernels:
         weighted: Floats,
         f: Floats,
         totals: Floats,
+        pieces: PieceBatches,
     ) -> None:
         """Add the forces of the stresses ``(1 or cells, points, m)``."""
         y, batch = scratch(n, c), np.empty((len(weighted), m, WIDTH))
@@ -198,8 +254,8 @@ def cell_kernels(dim: int, c: int, columns: int) -> Kernels:
                     for b in range(m):
                         batch[q, b, lane] = stress[row, q, b]
             _integrate(lanes(batch), weighted, y, dim, columns)
-            _count(y, y, cells, totals)
-            _add(y, cells, offsets, f, dim)
+            _count(y, y, cells, pieces, start, totals)
+            _add(y, cells, offsets, pieces, start, f, dim)
 
     def uniform(
         u: Floats,
@@ -210,12 +266,13 @@ def cell_kernels(dim: int, c: int, columns: int) -> Kernels:
         at_rest: Floats,
         f: Floats,
         totals: Floats,
+        pieces: PieceBatches,
     ) -> None:
         """Add the forces of cells that share one ``matrix`` and one force ``at_rest``, in modes."""
         a, y = scratch(n, c), scratch(n, c)
         for start in range(0, len(first), WIDTH):
             cells = first[start : start + WIDTH]
-            _read(u, cells, offsets, shift, a, dim)
+            _read(u, cells, offsets, shift, pieces, start, a, dim)
             for k in range(n):
                 for i in range(c):
                     y[k, i] = splat(at_rest[k, i])
@@ -230,8 +287,8 @@ def cell_kernels(dim: int, c: int, columns: int) -> Kernels:
             if columns > dim:
                 _couple(matrix, a, 0, y, 0)
             _couple(matrix, a, n - 1, y, n - 1)
-            _count(a, y, cells, totals)
-            _add(y, cells, offsets, f, dim)
+            _count(a, y, cells, pieces, start, totals)
+            _add(y, cells, offsets, pieces, start, f, dim)
 
     def linearized(
         u: Floats,
@@ -244,18 +301,19 @@ def cell_kernels(dim: int, c: int, columns: int) -> Kernels:
         weighted: Floats,
         f: Floats,
         totals: Floats,
+        pieces: PieceBatches,
     ) -> None:
         """Add the forces of the ``stored`` tangents."""
         a, y = scratch(n, c), scratch(n, c)
         x, stress = scratch(most_points, m), scratch(most_points, m)
         for start in range(0, len(first), WIDTH):
             cells = first[start : start + WIDTH]
-            _read(u, cells, offsets, shift, a, dim)
+            _read(u, cells, offsets, shift, pieces, start, a, dim)
             _differentiate(a, slopes, x, dim, columns)
             multiply_batch(stored, start // WIDTH, shares, x, stress, len(slopes), m)
             _integrate(stress, weighted, y, dim, columns)
-            _count(a, y, cells, totals)
-            _add(y, cells, offsets, f, dim)
+            _count(a, y, cells, pieces, start, totals)
+            _add(y, cells, offsets, pieces, start, f, dim)
 
     return Kernels(
         *(

@@ -83,16 +83,17 @@ class Partition:
         self.ranges = [share(n, line.size, line.rank) for n, line in split] + [range(shape[-1])]
         self.local_shape = tuple(map(len, self.ranges))
         self.padded_shape = (components, *(n + 1 for n in self.local_shape))
-        self.size = prod(self.padded_shape) + 2 * MARGIN
+        self._end = MARGIN + prod(self.padded_shape)
+        self.size = self._end + MARGIN
         self._own = (slice(None), *map(slice, self.local_shape))
         if (largest := comm.allreduce(prod(self.padded_shape[1:]), MPI.MAX)) >= 2**31:
             raise InputError(f"a rank can index 2³¹ nodes, not {largest}; use more ranks")
 
     def padded(self, vector: Floats) -> Floats:
         """View a vector as ``(components, *nodes)``, with the halo as each axis's last layer."""
-        return vector[MARGIN:-MARGIN].reshape(self.padded_shape)
+        return vector[MARGIN : self._end].reshape(self.padded_shape)
 
-    def own(self, vector: Floats) -> Floats:
+    def own(self, vector: np.ndarray) -> np.ndarray:
         """View a vector as ``(components, *local_shape)``."""
         return self.padded(vector)[self._own]
 
@@ -109,7 +110,7 @@ class Partition:
 
     def clear_halo(self, vector: Floats) -> None:
         """Set all entries to zero that are not this rank's own."""
-        vector[:MARGIN] = vector[-MARGIN:] = 0
+        vector[:MARGIN] = vector[self._end : self._end + MARGIN] = 0
         for layers in self._layers(vector):
             layers[-1] = 0
 

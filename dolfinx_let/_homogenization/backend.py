@@ -73,7 +73,7 @@ class Storage(Protocol):
     """Nodal values in a form that does not depend on the partition."""
 
     def cell_keys(self) -> Indices:
-        """Return a number for each cell."""
+        """Return a number for each cell, and for each further row that split cells have."""
 
     def cell_values(self, u: Floats) -> Floats:
         """Return the values on each cell's nodes, ``(cells, entries)``."""
@@ -105,6 +105,9 @@ class Backend(Protocol):
 
     def equations(self, points: MaterialPoints) -> Equations:
         """Return the equilibrium of some points. Forms and matrices are shared."""
+
+    def carried_over(self, old: Any, u: Floats) -> Floats:
+        """Return a guess of the unknowns, from those that an ``old`` geometry's back end had."""
 
     def uniform_forces(self, stress: Floats) -> Floats:
         """Return the nodal forces of a uniform stress, which act on free faces."""

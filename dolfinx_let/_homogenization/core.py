@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -25,10 +25,15 @@ from dolfinx_let._points.placement import make_layout, place
 from dolfinx_let._points.points import MaterialPoints
 from dolfinx_let._results.accuracy_check import AccuracyCheck
 from dolfinx_let._results.averages import mean_gradient
+from dolfinx_let._results.interfaces import Surfaces
 from dolfinx_let._results.snapshot import Snapshot, snapshot
 from dolfinx_let._solvers.newton import Convergence
 from dolfinx_let._solvers.options import SolverOptions
 from dolfinx_let._solvers.stepping import MAX_CUTS, advance
+
+if TYPE_CHECKING:
+    from dolfinx_let._grid.backend import GridBackend
+    from dolfinx_let._split.solution import SplitSolution
 
 log = logging.getLogger("dolfinx_let")
 
@@ -37,6 +42,8 @@ class CellCore:
     """Every rank makes the same calls.
 
     Attributes:
+        backend: The back end that solves the present geometry.
+        bare: The same before any cell was split.
         options: What defines the discrete problem, by name.
         steps: All load steps that have converged.
         was_cut: Whether the last one was cut back.
@@ -52,13 +59,13 @@ class CellCore:
         solver: SolverOptions,
         boundary: str,
     ) -> None:
-        self.backend, self.comm, self._solver = backend, backend.comm, solver
+        self.bare, self.comm, self._solver = backend, backend.comm, solver
         self._discretization, element = discretization, backend.quadrature.cells.element
         self.options = {"boundary": boundary, "backend": name} | vars(discretization)
         size = discretization.gradient_size(element.dim)
         self.layout = make_layout(model, discretization, len(element.points), size)
-        points = place(backend.quadrature, model, discretization, self.layout)
-        self.stepper = Stepper(backend, self._equations(points), solver)
+        self.backend, points = self._place(model)
+        self.stepper = Stepper(self.backend, self._equations(points), solver)
         self._accuracy = AccuracyCheck(self.comm, discretization, element, backend.degree)
         self._accuracy.of_options(points, axisymmetric=False)
         self.steps: list[Step] = []
@@ -75,6 +82,14 @@ class CellCore:
         """The time of the last converged state."""
         return self.stepper.now.time
 
+    def _place(self, model: Model) -> tuple[Backend, MaterialPoints]:
+        if self._discretization.splits and self.options["backend"] == "grid":
+            from dolfinx_let._split.backend import SplitBackend
+
+            backend = SplitBackend(cast("GridBackend", self.bare), model, self.layout)
+            return backend, backend.points
+        return self.bare, place(self.bare.quadrature, model, self._discretization, self.layout)
+
     def _equations(self, points: MaterialPoints) -> Equations:
         equations = self.backend.equations(points)
         if self.options["boundary"] != "traction":
@@ -85,15 +100,17 @@ class CellCore:
 
     def move(self, model: Model) -> None:
         """Cut the cells again, and keep each material's history where it still is."""
-        points = place(self.backend.quadrature, model, self._discretization, self.layout)
+        backend, points = self._place(model)
         points.inherit(self.points)
-        self.stepper.equations = self._equations(points)
+        old, self.backend = self.backend, backend
+        self.stepper.move(
+            backend, self._equations(points), backend.carried_over(old, self.stepper.now.u)
+        )
         self._on_new_geometry()
 
     def _on_new_geometry(self) -> None:
         self.fractions = self.points.fractions(self.comm, self.backend.volume)
         self._matrix: Floats | None = None
-        self.stepper.before, self.stepper.is_solved = None, False
 
     def load(
         self, end: Control, steps: int, duration: float, callback: Callable[[Step], object] | None
@@ -143,6 +160,14 @@ class CellCore:
         if solved and not self.stepper.is_solved:
             raise InputError("the cell has no local fields yet: call load() first")
         return self.stepper.equations.locate(self.stepper.now.u, self.stepper.now.H)
+
+    def surfaces(self) -> Surfaces:
+        """Return the fields on this rank's interfaces."""
+        if not self._discretization.splits:
+            raise InputError(
+                "only split cells have fields on their interfaces; set method = 'split'"
+            )
+        return cast("SplitSolution", self.solution()).surfaces()
 
     def snapshot(self, materials: Mapping[str, Material] | None, fields: bool = True) -> Snapshot:
         """Return what files and pictures show: the geometry, and with ``fields`` the solution."""

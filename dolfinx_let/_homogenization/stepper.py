@@ -43,12 +43,19 @@ class Stepper:
 
     def __init__(self, backend: Backend, equations: Equations, options: SolverOptions) -> None:
         self._backend, self.equations, layout = backend, equations, equations.points.layout
-        m = len(layout.active)
+        m, self._options = len(layout.active), options
         self._newton = Newton(backend.comm, backend.size + m, options)
         zeros = np.zeros(backend.size), np.zeros(m), np.zeros(layout.shape).ravel()
         self.now = Equilibrium(0.0, Control.undeformed(layout), *zeros)
         self.before: Equilibrium | None = None
         self.scale, self.is_solved = 0.0, False
+
+    def move(self, backend: Backend, equations: Equations, u: Floats) -> None:
+        """Go on with another geometry, from the fluctuation ``u``, which is no equilibrium."""
+        if backend is not self._backend:
+            self._newton = Newton(backend.comm, backend.size + len(self.now.H), self._options)
+        self._backend, self.equations, self.now = backend, equations, replace(self.now, u=u)
+        self.before, self.is_solved = None, False
 
     def step(self, control: Control, time: float) -> Convergence:
         """Solve for ``control`` at ``time`` and commit, or raise and leave everything as it was."""

@@ -20,6 +20,7 @@ from dolfinx_let._model.composite import Composite, model_of
 from dolfinx_let._model.discretization import Discretization
 from dolfinx_let._results.averages import Average, phase_averages
 from dolfinx_let._results.fields import Fields, local_fields
+from dolfinx_let._results.interfaces import InterfaceFields, fields_on
 from dolfinx_let._solvers.options import SolverOptions
 
 
@@ -31,7 +32,8 @@ class UnitCell:
         composite: A ``Composite``, or a single material.
         boundary: ``"periodic"``, or for a sample that is not: uniform ``"displacement"`` or
             ``"traction"``.
-        method: ``"let"``, ``"ela"`` or ``"gpla"``.
+        method: ``"split"`` for split cells, which need a Grid and none of the next four options; or
+            the paper's ``"let"``, ``"ela"`` or ``"gpla"``.
         fractions: ``"nodal"`` for the paper's formula, or ``"exact"`` for the true volumes.
         integration: ``"full"``, or ``"reduced"`` to put nearly all weight on the cell's centre.
         center_weight: That weight; by default 0.99.
@@ -100,7 +102,7 @@ class UnitCell:
         return self._by_cell(points.cell_fractions(points.model.phase(material)))
 
     def cell_normals(self) -> Floats:
-        """Return in the same way each laminate's normal, pointing to the matrix; zero elsewhere."""
+        """Return in the same way each cut cell's normal, pointing to the matrix; zero elsewhere."""
         return self._by_cell(self._core.points.cell_normals())
 
     def stiffness(self) -> Stiffness:
@@ -206,6 +208,21 @@ class UnitCell:
         shape = None if grid is None else grid.cells
         return local_fields(core.comm, core.points, core.solution().sample, material, gather, shape)
 
+    def interface_fields(
+        self, material: Material, other: Material | None = None, *, gather: bool = False
+    ) -> InterfaceFields:
+        """Return the traction and the jump on a material's surface. This needs split cells.
+
+        Args:
+            material: The material that the normals point out of.
+            other: The one on the other side. By default any.
+            gather: Whether every rank gets the patches of all ranks.
+        """
+        core, model = self._core, self._core.points.model
+        phase = model.phase(material)
+        others = range(len(model.materials)) if other is None else [model.phase(other)]
+        return fields_on(core.comm, core.surfaces(), phase, others, gather)
+
     def averages(self) -> Mapping[Any, Average]:
         """Return the mean strain and stress of each material that the cell holds."""
         return phase_averages(self._core.comm, self._core.points, self._core.solution().sample)
@@ -240,7 +257,7 @@ class UnitCell:
         return f"<UnitCell of {cells} cells and {held}, after {len(self.steps)} steps>"
 
     def _by_cell(self, values: Floats) -> Floats:
-        backend = self._core.backend
+        backend = self._core.bare
         if backend.grid is None:
             return values
         result = np.empty((backend.cell_count, *values.shape[1:]))

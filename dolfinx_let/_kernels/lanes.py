@@ -43,15 +43,15 @@ def empty_batches(cells: int, *shape: int) -> Floats:
     return memory[start : start + prod(shape)].reshape(shape)
 
 
-def to_batches(values: Floats) -> Floats:
+def to_batches(values: np.ndarray) -> np.ndarray:
     """Turn one row for each cell into batches. The last cell also fills the lanes left over."""
     cells = np.minimum(np.arange(-(-len(values) // WIDTH) * WIDTH), len(values) - 1)
     return np.ascontiguousarray(np.moveaxis(values[cells.reshape(-1, WIDTH)], 1, -1))
 
 
-def from_batches(batches: Floats, cells: int) -> Floats:
+def from_batches(batches: np.ndarray, cells: int) -> np.ndarray:
     """Undo ``to_batches``."""
-    return np.moveaxis(batches, -1, 1).reshape(-1, *batches.shape[1:-1])[:cells]
+    return np.moveaxis(batches, -1, 1).reshape(len(batches) * WIDTH, *batches.shape[1:-1])[:cells]
 
 
 def _array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:

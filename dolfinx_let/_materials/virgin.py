@@ -32,17 +32,29 @@ def instant_tangents(law: Law, constants: Constants) -> Floats:
     return tangents
 
 
-def typical_tangent(phase: Phase) -> Floats:
-    """Return a tangent that gives the size of the material's stiffness. The law may divide by dt.
+def typical_tangents(law: Law, constants: Constants) -> Floats:
+    """Return tangents that give the size of the material's stiffness. The law may divide by dt.
 
-    It is the limit of short steps, or for a law with no such limit that of a step of unit length.
+    They are the limit of short steps, or for a law with no such limit those of a step of length 1.
     """
-    short = _tangents(phase.law, phase.constants, _INSTANT)[0]
-    if not phase.law.linear:
-        shorter = _tangents(phase.law, phase.constants, _INSTANT / 2)[0]
+    short = _tangents(law, constants, _INSTANT)
+    if not law.linear:
+        shorter = _tangents(law, constants, _INSTANT / 2)
         if not np.abs(short - shorter).max() < 1e-6 * np.abs(short).max():
-            return _tangents(phase.law, phase.constants, 1.0)[0]
+            return _tangents(law, constants, 1.0)
     return short
+
+
+def typical_tangent(phase: Phase) -> Floats:
+    """Return that of a phase."""
+    return typical_tangents(phase.law, phase.constants)[0]
+
+
+def mean_shear_stiffness(tangents: Floats) -> Floats:
+    """Return the shear moduli, or the conductivities, as means over all directions."""
+    if tangents.ndim == 3:
+        return np.abs(np.einsum("nii->n", tangents)) / 3
+    return np.abs(np.einsum("nijij->n", tangents) - np.einsum("niijj->n", tangents) / 3) / 10
 
 
 def shear_stiffness(tangent: Floats) -> float:

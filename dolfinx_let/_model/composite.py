@@ -2,10 +2,11 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from math import inf
 from numbers import Real
 from typing import Any
 
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import InputError, within
 from dolfinx_let._geometry.images.image import Image
 from dolfinx_let._geometry.shapes.shape import as_shape
 from dolfinx_let._materials.laminate import require_one_geometry
@@ -14,6 +15,7 @@ from dolfinx_let._materials.protocol import Material, common_kinematics, require
 from dolfinx_let._materials.user_law import phase_of
 from dolfinx_let._materials.void import Void
 from dolfinx_let._model.identity import ByIdentity
+from dolfinx_let._model.interface import Interface, stiffnesses
 
 
 class Model:
@@ -25,6 +27,8 @@ class Model:
         inclusions: Regions and their phases.
         source: The image or the cell tags that give the phases instead, if any.
         labels: The phase of each of their labels.
+        springs: The normal and shear stiffness of each imperfect bond, by its phases in both
+            orders.
     """
 
     def __init__(self) -> None:
@@ -33,6 +37,7 @@ class Model:
         self.inclusions: list[tuple[Any, int]] = []
         self.source: Any = None
         self.labels: dict[int, int] = {}
+        self.springs: dict[tuple[int, int], tuple[float, float]] = {}
         self._first_solid: list[Material] = []
 
     @property
@@ -51,6 +56,22 @@ class Model:
             self.index.add(material, len(self.materials))
             self.materials.append(material)
         return self.index[material]
+
+    def bond(self, interfaces: Iterable[Interface]) -> None:
+        """Take up imperfect interfaces between the materials."""
+        if not isinstance(interfaces, Iterable):
+            raise InputError("interfaces must be a list of Interface(...)")
+        seen: set[frozenset[int]] = set()
+        for number, interface in enumerate(interfaces, 1):
+            with within(f"interface {number}"):
+                if not isinstance(interface, Interface):
+                    raise InputError(f"expected an Interface, not {interface!r}")
+                first, second = map(self.phase, interface.between)
+                if (pair := frozenset((first, second))) in seen:
+                    raise InputError("these two materials already have an interface")
+                seen.add(pair)
+                if min(springs := stiffnesses(interface, self.kinematics)) < inf:
+                    self.springs[first, second] = self.springs[second, first] = springs
 
     def phase(self, material: Material) -> int:
         """Return the phase of a material that a user asks for."""
@@ -74,10 +95,15 @@ class Composite:
         matrix: The material that fills what no inclusion covers.
         inclusions: Pairs of a region and its material. A region is a shape, a function of ``x``
             that is negative inside, or such a DOLFINx Function. Later ones cover earlier ones.
+        interfaces: The imperfect bonds. All others are perfect.
     """
 
     def __init__(
-        self, matrix: Material | Void, inclusions: Iterable[tuple[Any, Material | Void]] = ()
+        self,
+        matrix: Material | Void,
+        inclusions: Iterable[tuple[Any, Material | Void]] = (),
+        *,
+        interfaces: Iterable[Interface] = (),
     ) -> None:
         self._model = model = Model()
         model.add("the matrix", matrix)
@@ -88,14 +114,22 @@ class Composite:
             phase = model.add(f"the material of shape {number}", material)
             on_mesh = hasattr(region, "function_space")
             model.inclusions.append((region if on_mesh else as_shape(region), phase))
+        model.bond(interfaces)
 
     @classmethod
-    def from_labels(cls, source: Any, materials: Mapping[Any, Material | Void]) -> "Composite":
+    def from_labels(
+        cls,
+        source: Any,
+        materials: Mapping[Any, Material | Void],
+        *,
+        interfaces: Iterable[Interface] = (),
+    ) -> "Composite":
         """Return the composite of a segmented image, or of a conforming mesh.
 
         Args:
             source: An ``Image``, or the DOLFINx ``MeshTags`` of all cells.
             materials: The material of each label. The first counts as the matrix.
+            interfaces: The imperfect bonds.
         """
         if not isinstance(source, Image) and not hasattr(source, "topology"):
             raise InputError(
@@ -112,6 +146,7 @@ class Composite:
             if not isinstance(value, Real) or not float(value).is_integer():
                 raise InputError(f"a label must be a whole number, not {label!r}")
             model.labels[int(label)] = model.add(f"label {label}", material)
+        model.bond(interfaces)
         return composite
 
     @property

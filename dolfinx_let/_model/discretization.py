@@ -1,4 +1,4 @@
-"""How a composite is put on cells. LET, ELA and GPLA differ only here."""
+"""How a composite is put on cells. The methods differ only here, and in ``splitting``."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from dolfinx_let._arrays import Mask, choice, flag, positive
 from dolfinx_let._errors import InputError, MissedShapeWarning, warn
 from dolfinx_let._geometry.cutting.cells import Cells
 from dolfinx_let._geometry.cutting.cuts import Cuts
-from dolfinx_let._geometry.cutting.overlay import overlay_laminates, overlay_points
+from dolfinx_let._geometry.cutting.overlay import Inclusions, overlay_laminates, overlay_points
 from dolfinx_let._geometry.images import voxels
 from dolfinx_let._geometry.images.image import Image
 from dolfinx_let._geometry.images.labels import LabelMap
@@ -23,6 +23,9 @@ from dolfinx_let._parallel import collective, total
 
 # A crumb of solid in a pore carries next to no load, but the iterations grow as it shrinks.
 _LEAST_SOLID = 3e-3
+
+# Turns a DOLFINx Function into corner values, and cell tags into labels.
+FromMesh = Callable[[Any], Any]
 
 _VOXEL_METHODS = {
     "let": voxels.voxel_laminates,
@@ -43,7 +46,7 @@ class Discretization:
     plane: str = "strain"
 
     def __post_init__(self) -> None:
-        choice("method", self.method, _VOXEL_METHODS)
+        choice("method", self.method, (*_VOXEL_METHODS, "split"))
         choice("fractions", self.fractions, ("nodal", "exact"))
         choice("integration", self.integration, ("full", "reduced"))
         choice("plane", self.plane, ("strain", "stress", "generalized"))
@@ -51,6 +54,8 @@ class Discretization:
             raise InputError(
                 "plane stress does not lock, and fbar would falsify it; leave fbar out"
             )
+        if self.splits and self.integration != "full":
+            raise InputError("split cells have their own integration; leave integration out")
         if self.center_weight is not None:
             if self.integration != "reduced":
                 raise InputError("center_weight applies only with integration = 'reduced'")
@@ -64,6 +69,16 @@ class Discretization:
         return 3 if self.plane == "generalized" else dim
 
     @property
+    def splits(self) -> bool:
+        """Whether cut cells are split."""
+        return self.method == "split"
+
+    @property
+    def uses_fbar(self) -> bool:
+        """Whether solids get F-bar. Split cells always have it, unless they cannot lock."""
+        return self.fbar or (self.splits and self.plane != "stress")
+
+    @property
     def central_share(self) -> float:
         """The share of a cell's weight that its centre carries."""
         return (self.center_weight or 0.99) if self.integration == "reduced" else 0.0
@@ -74,7 +89,7 @@ def cut(
     model: Model,
     cells: Cells,
     options: Discretization,
-    from_mesh: Callable[[Any], Any],
+    from_mesh: FromMesh,
 ) -> Cuts:
     """Find what each cell holds.
 
@@ -83,10 +98,21 @@ def cut(
         model: The materials and their geometry.
         cells: This rank's cells.
         options: The method.
-        from_mesh: Turns a DOLFINx Function into corner values, and cell tags into labels.
+        from_mesh: Reads what belongs to a DOLFINx mesh.
     """
+    if options.splits:
+        raise InputError(
+            "method = 'split' needs a unit cell on a Grid, with the grid back end. On a mesh, "
+            "choose 'let', or use a conforming mesh"
+        )
+    if model.springs:
+        raise InputError("imperfect interfaces need method = 'split', in a unit cell on a Grid")
     cutter = _cut_regions if model.source is None else _cut_labels
-    cuts = cutter(comm, model, cells, options, from_mesh)
+    return without_crumbs(model, cutter(comm, model, cells, options, from_mesh))
+
+
+def without_crumbs(model: Model, cuts: Cuts) -> Cuts:
+    """Empty the laminates that are nearly all pore."""
     voids = np.flatnonzero([isinstance(material, Void) for material in model.materials])
     return cuts.without_crumbs(voids, _LEAST_SOLID) if voids.size else cuts
 
@@ -96,7 +122,7 @@ def _cut_labels(
     model: Model,
     cells: Cells,
     options: Discretization,
-    from_mesh: Callable[[Any], Any],
+    from_mesh: FromMesh,
 ) -> Cuts:
     label_map = LabelMap(model.labels)
     source = model.source
@@ -110,18 +136,24 @@ def _cut_labels(
     return cuts
 
 
-def _cut_regions(
-    comm: MPI.Comm,
-    model: Model,
-    cells: Cells,
-    options: Discretization,
-    from_mesh: Callable[[Any], Any],
-) -> Cuts:
+def named_regions(model: Model, from_mesh: FromMesh) -> Inclusions:
+    """Return each part of each inclusion, with its phase and its name."""
     inclusions = []
     for number, (region, phase) in enumerate(model.inclusions, 1):
         parts = parts_of(region) or [from_mesh(region)]
         for k, part in enumerate(parts, 1):
             inclusions.append((part, phase, f"shape {number}" + f" (part {k})" * (len(parts) > 1)))
+    return inclusions
+
+
+def _cut_regions(
+    comm: MPI.Comm,
+    model: Model,
+    cells: Cells,
+    options: Discretization,
+    from_mesh: FromMesh,
+) -> Cuts:
+    inclusions = named_regions(model, from_mesh)
     with collective(comm):
         if options.method == "let":
             cuts, found = overlay_laminates(inclusions, cells, options.fractions == "exact")
@@ -130,16 +162,17 @@ def _cut_regions(
             center = np.full((1, gauss.shape[1]), 1 / gauss.shape[1])
             basis = center if options.method == "ela" else gauss
             cuts, found = overlay_points(inclusions, cells, basis)
-    _warn_of_missed([name for *_, name in inclusions], total(comm, found) > 0)
+    warn_of_missed(inclusions, total(comm, found) > 0, exact=False)
     return cuts
 
 
-def _warn_of_missed(names: list[str], found: Mask) -> None:
-    missed = [name for name, seen in zip(names, found, strict=True) if not seen]
+def warn_of_missed(inclusions: Inclusions, found: Mask, exact: bool) -> None:
+    """Name the regions that were not found, by a method that looks between the nodes or not."""
+    missed = [name for (*_, name), seen in zip(inclusions, found, strict=True) if not seen]
     if missed:
         listed = ", ".join(missed[:5]) + f" and {len(missed) - 5} more" * (len(missed) > 5)
         warn(
-            f"the mesh misses {listed} entirely. A shape outside the mesh has no effect; one "
-            "between its nodes is found by LET with fractions = 'exact'",
+            f"the mesh misses {listed} entirely. A shape outside the mesh has no effect"
+            + "; one between its nodes is found by LET with fractions = 'exact'" * (not exact),
             MissedShapeWarning,
         )

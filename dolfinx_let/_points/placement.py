@@ -83,7 +83,7 @@ def evaluator(quadrature: Quadrature, value: Any) -> Evaluator:
 
 def make_layout(model: Model, options: Discretization, points: int, dim: int) -> Layout:
     """Return the layout for a gradient of the size ``dim``."""
-    operator = FBar if options.fbar and model.kinematics != CONDUCTION else CellOperator
+    operator = FBar if options.uses_fbar and model.kinematics != CONDUCTION else CellOperator
     return Layout(model.kinematics, points, dim, operator, options.plane == "stress")
 
 
@@ -147,13 +147,20 @@ def place(
     quadrature: Quadrature, model: Model, options: Discretization, layout: Layout
 ) -> MaterialPoints:
     """Cut the cells, and return their virgin material points. Every rank must call this."""
-    comm = quadrature.comm
-    with collective(comm):
+    with collective(quadrature.comm):
         phases = model.phases()
-    cuts = cut(comm, model, quadrature.cells, options, quadrature.from_mesh)
+    cuts = cut(quadrature.comm, model, quadrature.cells, options, quadrature.from_mesh)
+    return populate(quadrature, model, phases, cuts, layout)
+
+
+def populate(
+    quadrature: Quadrature, model: Model, phases: list[Phase | None], cuts: Cuts, layout: Layout
+) -> MaterialPoints:
+    """Do the same for cells that are already cut."""
+    comm = quadrature.comm
     values = read_values(quadrature, phases, cuts)
     for k, phase in _varying(phases):
-        phases[k] = _with_typical_constants(quadrature, phase, holders(cuts, k), len(cuts.phase))
+        phases[k] = _with_typical_constants(quadrature, phase, holders(cuts, k), cuts.count)
     with collective(comm):
         _warn_of_contrast(list(filter(None, phases)))
         layout = replace(layout, kinematics=model.kinematics)

@@ -103,12 +103,16 @@ class MaterialPoints:
         if len(own) > _FEW_PHASES:
             own &= np.bincount(phase + 1, minlength=len(keys))[1:] >= _MANY_CELLS
         keys[:-1] = np.where(own, len(keys) + np.arange(len(own)), keys[:-1])
-        for cells in _groups(keys[phase]):
+        # Pieces of cells have blocks of their own.
+        groups = keys[phase]
+        groups[self.cuts.count :] += 2 * len(keys) + 1
+        for cells in _groups(groups):
             if phase[cells[0]] != MIXED:
                 yield self._block(cells, phase[cells[:1] if own[phase[cells[0]]] else cells, None])
 
     def _mixed_cells(self) -> Iterator[Block]:
-        cuts, keys = self.cuts, self._keys[self.cuts.phases]
+        cuts = self.cuts
+        keys = np.column_stack([self._keys[cuts.phases], cuts.cells >= cuts.count])
         for rows in _groups(np.unique(keys, axis=0, return_inverse=True)[1].ravel()):
             present = [phase for phase in cuts.phases[rows[0]] if phase != MIXED]
             # Pores come off first, so that the solids of a cell form a laminate among themselves.
@@ -126,6 +130,8 @@ class MaterialPoints:
         mixture = Mixture(self.layout, self.phases, self.values, cells, indices, *geometry)
         kind = LinearBlock if all(law.linear for law in mixture.laws) else NonlinearBlock
         weights = self._weights if len(self._weights) == 1 else self._weights[cells]
+        if cells[0] >= self.cuts.count:
+            weights = weights * self.cuts.share_of(cells)[:, None]
         return kind(self.layout, mixture, weights)
 
     def virgin(self, phases: Sequence[Phase] | None = None) -> "MaterialPoints":
@@ -193,7 +199,11 @@ class MaterialPoints:
         result = np.zeros(len(self.phases))
         for block in self.blocks:
             indices = block.mixture.indices
-            if block.mixture.is_uniform and len(self._weights) == 1:
+            if (
+                block.mixture.is_uniform
+                and len(self._weights) == 1
+                and block.cells[0] < self.cuts.count
+            ):
                 result[indices[0, 0]] += len(block.cells) * self._weights.sum()
             else:
                 result += np.bincount(indices.ravel(), block.layer_volumes().ravel(), len(result))
@@ -205,17 +215,22 @@ class MaterialPoints:
 
     def cell_fractions(self, phase: int) -> Floats:
         """Return a phase's share of each cell."""
-        result = np.zeros(len(self.cuts.phase))
+        cuts, result = self.cuts, np.zeros(self.cuts.count)
         for block in self.blocks:
             if (own := block.mixture.indices == phase).any():
                 volumes = block.layer_volumes()
-                result[block.cells] = (own * volumes).sum(axis=1) / volumes.sum(axis=1)
+                shares = (
+                    cuts.share_of(block.cells) * (own * volumes).sum(axis=1) / volumes.sum(axis=1)
+                )
+                np.add.at(result, cuts.cell_of(block.cells), shares)
         return result
 
     def cell_normals(self) -> Floats:
         """Return each cell's interface normal, pointing to the matrix, or zero if it has none."""
-        result = np.zeros((len(self.cuts.phase), self.cuts.normals.shape[2]))
-        result[self.cuts.cells] = self.cuts.interface_normals()
+        cuts, result = self.cuts, np.zeros((self.cuts.count, self.cuts.normals.shape[2]))
+        np.add.at(result, cuts.home, cuts.outward)
+        result[cuts.home] /= np.linalg.norm(result[cuts.home], axis=1, keepdims=True) + 1e-300
+        result[cuts.cell_of(cuts.cells)] = cuts.interface_normals()
         return result
 
     def tangent_integral(self) -> Floats:
@@ -245,12 +260,17 @@ class MaterialPoints:
         for view in self.state_views():
             for source in sources.get(view.phase, []):
                 _, here, there = np.intersect1d(
-                    view.points, source.points, True, return_indices=True
+                    self.places(view.points), old.places(source.points), True, return_indices=True
                 )
                 for age in (view.state, view.previous):
                     put(age, view.rows[here], take(source.state, source.rows[there]))
         self.last = Increment(temperature=old.last.temperature)
         self.revert()
+
+    def places(self, points: Indices) -> Indices:
+        """Return numbers for one phase's points that stay the same when its interface moves."""
+        (rows, point), cuts = divmod(points, self.layout.points), self.cuts
+        return (cuts.place_of(rows) * cuts.count + cuts.cell_of(rows)) * self.layout.points + point
 
     def state_views(self) -> Iterator[StateView]:
         """Yield the state of each phase in each block, and of each level of its laminate."""

@@ -84,7 +84,9 @@ def fingerprint(
     """Describe the discrete problem by what it does, which a later release can repeat."""
     marks, cuts, sums = marks_of(keys), points.cuts, np.zeros(len(points.phases) + 1)
     for block in points.blocks:
-        shares = marks[block.cells, None] * block.mixture.fractions.mean(axis=1)
+        shares = (marks[block.cells] * cuts.share_of(block.cells))[
+            :, None
+        ] * block.mixture.fractions.mean(axis=1)
         sums += np.bincount(block.mixture.indices.ravel(), shares.ravel(), len(sums))
     sums[-1] = marks[cuts.cells] @ (cuts.normals[:, 0] @ (1, 2, 4)[: cuts.normals.shape[2]]) ** 2
     answers = [_answers(comm, points, k, marks) for k in range(len(points.phases))]

@@ -79,7 +79,7 @@ def _crossing(piece: Floats, rows: int) -> tuple[int, int, int]:
 
 
 @helper
-def _halve(stack: Floats, top: int, width: int, row: int, low: int, high: int) -> float:
+def halve(stack: Floats, top: int, width: int, row: int, low: int, high: int) -> float:
     """Split a simplex where a row vanishes on an edge. Return the share of the new one on top."""
     t = min(stack[top, high, row] / (stack[top, high, row] - stack[top, low, row]), 1.0)
     for column in range(width):
@@ -149,7 +149,7 @@ def positive_part(
                 while top >= 0:
                     row, low, high = _crossing(stack[top], rows)
                     if row >= 0:
-                        t = _halve(stack, top, rows + extra, row, low, high)
+                        t = halve(stack, top, rows + extra, row, low, high)
                         volumes[top + 1] = volumes[top] * t
                         volumes[top] *= 1 - t
                         top += 1

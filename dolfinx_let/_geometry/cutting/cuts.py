@@ -1,7 +1,7 @@
 """What each cell holds: the result of all geometry."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +49,11 @@ def runs(*keys: Indices) -> tuple[Indices, Indices]:
     return np.flatnonzero(starts), np.cumsum(starts) - 1
 
 
+def spans(starts: Indices, counts: Indices) -> Indices:
+    """Return the ranges of these lengths, one after the other."""
+    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+
+
 def unit_normals(vectors: Floats, scale: Floats) -> Floats:
     """Normalise ``vectors``. One that is round-off beside ``scale`` becomes the x axis.
 
@@ -68,6 +73,8 @@ class Cuts:
     """The phases in each of one rank's cells.
 
     A mixed cell with k phases is a laminate of its first phase and the laminate of the others.
+    Split cells are ``MIXED`` but not among ``cells``. Their pieces follow the cells as further
+    rows, and wherever an index may be that of a cell, it may be that of a piece.
 
     Attributes:
         phase: The phase that fills each cell, or ``MIXED``, ``(cells,)``.
@@ -76,6 +83,9 @@ class Cuts:
         fractions: The phases' shares of the cell ``(m, 1, k)``, or of each point
             ``(m, points, k)``.
         normals: The normal from each phase to those after it, ``(m, k, dim)``.
+        home: The cell of each piece.
+        share: Its share of that cell.
+        outward: Vectors whose sum over a cell's pieces points along its interface normal.
     """
 
     phase: Indices
@@ -83,6 +93,35 @@ class Cuts:
     phases: Indices
     fractions: Floats
     normals: Floats
+    home: Indices = field(default_factory=lambda: np.zeros(0, int))
+    share: Floats = field(default_factory=lambda: np.zeros(0))
+    outward: Floats = field(default_factory=lambda: np.zeros((0, 1)))
+
+    @property
+    def count(self) -> int:
+        """How many of the rows are cells."""
+        return len(self.phase) - len(self.home)
+
+    def cell_of(self, rows: Indices) -> Indices:
+        """Return the cells that some rows lie in."""
+        return self._of_pieces(rows, rows, self.home)
+
+    def share_of(self, rows: Indices) -> Floats:
+        """Return the shares of their cells that some rows have."""
+        return self._of_pieces(rows, np.ones(len(rows)), self.share)
+
+    def place_of(self, rows: Indices) -> Indices:
+        """Return how many pieces of the same cell and phase come before each of some rows."""
+        order = np.lexsort((self.phase[self.count :], self.home))
+        starts, run = runs(self.home[order], self.phase[self.count :][order])
+        places = np.empty(len(order), int)
+        places[order] = np.arange(len(order)) - starts[run]
+        return self._of_pieces(rows, np.zeros(len(rows), int), places)
+
+    def _of_pieces(self, rows: Indices, of_cells: np.ndarray, of_pieces: np.ndarray) -> np.ndarray:
+        if not len(self.home):
+            return of_cells
+        return np.where(rows < self.count, of_cells, of_pieces[np.maximum(rows - self.count, 0)])
 
     @classmethod
     def from_parts(cls, phase: Indices, parts: Parts) -> "Cuts":

@@ -36,6 +36,21 @@ def integrate(field: Field, corners: Floats, element: Element) -> tuple[Floats, 
         corners: The values at the cells' corners that it takes, ``(rows, corners, n)``.
         element: Their reference cell.
     """
+    sums, dim = _sums(field, corners, element), element.dim
+    spread = sums[:, boxes.SPREAD :].reshape(-1, 3, 3)[:, :dim, :dim]
+    normal = _main_direction(spread, sums[:, boxes.NORMAL :][:, :dim])
+    return sums[:, boxes.INSIDE] / sums[:, boxes.VOLUME], normal
+
+
+def fraction_and_flatness(field: Field, corners: Floats, element: Element) -> tuple[Floats, Floats]:
+    """Return the same shares, and |⟨N⟩|: 1 for a plane, and 0 where two sides face each other."""
+    sums = _sums(field, corners, element)
+    area = sums[:, boxes.SPREAD :: 4].sum(axis=1)
+    flatness = np.linalg.norm(sums[:, boxes.NORMAL : boxes.SPREAD], axis=1) / (area + 1e-300)
+    return sums[:, boxes.INSIDE] / sums[:, boxes.VOLUME], flatness
+
+
+def _sums(field: Field, corners: Floats, element: Element) -> Floats:
     dim, n, simplex = element.dim, corners.shape[2], element.is_simplex
     corners, sums = np.ascontiguousarray(corners.T), np.zeros((n, boxes.SUMS))
     unit = np.abs(corners[..., :3] - corners[:, :1, :3]).max(axis=(1, 2))
@@ -58,9 +73,7 @@ def integrate(field: Field, corners: Floats, element: Element) -> tuple[Floats, 
             children = (lower[split[part], None] + 0.5**level * halves).reshape(-1, dim)
             cells, weights = (np.repeat(v[split[part]], 2**dim) for v in (cell, passed))
             pending.append((level + 1, cells, children, weights))
-    spread = sums[:, boxes.SPREAD :].reshape(n, 3, 3)[:, :dim, :dim]
-    normal = _main_direction(spread, sums[:, boxes.NORMAL :][:, :dim])
-    return sums[:, boxes.INSIDE] / sums[:, boxes.VOLUME], normal
+    return sums
 
 
 def _main_direction(spread: Floats, mean: Floats) -> Floats:

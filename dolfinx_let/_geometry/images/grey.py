@@ -9,14 +9,19 @@ from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cutting.boxes import below_plane
 
 
+def require_finite(grey: np.ndarray) -> None:
+    """Refuse grey values that are no numbers."""
+    if grey.dtype.kind == "f" and not np.isfinite(grey).all():
+        raise InputError("the image has a grey value that is NaN or infinite")
+
+
 def segment(grey: np.ndarray, threshold: float) -> tuple[Mask, Floats]:
     """Return which voxels reach the threshold, and the share of each on its own side of it.
 
     The grey value is taken as linear between the centres of neighbouring voxels. The outermost
     voxels lack neighbours, and are left whole.
     """
-    if grey.dtype.kind == "f" and not np.isfinite(grey).all():
-        raise InputError("the image has a grey value that is NaN or infinite")
+    require_finite(grey)
     above = grey >= np.float64(threshold)
     border = np.zeros(grey.shape, dtype=bool)
     for axis in range(grey.ndim):

@@ -18,7 +18,7 @@ from dolfinx_let._kernels.compiled import kernel
 _MARGIN = 1.5
 
 
-class _Window(NamedTuple):
+class Window(NamedTuple):
     """Cells, the phases of the voxels around them, and their corners in units of those voxels.
 
     A 2D image is one voxel thick here. ``lower``, ``upper`` and ``radii`` are ``(n, 3)``. In a
@@ -54,7 +54,18 @@ def _boxes(image: Image, patch: Patch, cells: Cells) -> tuple[Floats, Floats]:
     return lower[:, 0].T, upper[:, 0].T
 
 
-def _windows(image: Image, label_map: LabelMap, cells: Cells) -> Iterator[_Window]:
+class VoxelBox(NamedTuple):
+    """Cells, the voxels around them, and as in ``Window`` their corners and radii, ``(n, dim)``."""
+
+    cells: Indices
+    values: np.ndarray
+    lower: Floats
+    upper: Floats
+    radii: Floats
+
+
+def voxel_boxes(image: Image, cells: Cells) -> Iterator[VoxelBox]:
+    """Read the image, patch by patch."""
     dim, shape = cells.element.dim, np.array(image.shape)
     for patch in cells.patches():
         lower, upper = _boxes(image, patch, cells)
@@ -72,19 +83,25 @@ def _windows(image: Image, label_map: LabelMap, cells: Cells) -> Iterator[_Windo
                 ((line - a) % n + a).astype(int).clip(0, end - 1)
                 for line, a, n, end in zip(lines, first, period, shape, strict=True)
             ]
-        labels, purity, pair = image._read(lines), np.ones((0, 0, 0), dtype=np.float32), 0
+        yield VoxelBox(patch.cells, image._read(lines), lower - start, upper - start, radii)
+
+
+def windows(image: Image, label_map: LabelMap, cells: Cells) -> Iterator[Window]:
+    """Read the image as phases, patch by patch."""
+    for own, labels, lower, upper, radii in voxel_boxes(image, cells):
+        purity, pair = np.ones((0, 0, 0), dtype=np.float32), 0
         if image._threshold is not None:
             above, purity = segment(labels, image._threshold)
             labels, pair = above.astype(np.int8), int(label_map(np.arange(2)).sum())
         phases = label_map(labels)
-        flat = ((0, 0), (0, 3 - dim))
-        yield _Window(
-            patch.cells,
+        flat = ((0, 0), (0, 3 - cells.element.dim))
+        yield Window(
+            own,
             np.ascontiguousarray(np.atleast_3d(phases)),
             np.ascontiguousarray(np.atleast_3d(purity)),
             pair,
-            np.ascontiguousarray(np.pad(lower - start, flat)),
-            np.ascontiguousarray(np.pad(upper - start, flat, constant_values=1)),
+            np.ascontiguousarray(np.pad(lower, flat)),
+            np.ascontiguousarray(np.pad(upper, flat, constant_values=1)),
             np.ascontiguousarray(np.pad(radii, flat, constant_values=0.75)),
         )
 
@@ -163,7 +180,7 @@ def _moments(
     return plain, tensor, aligned
 
 
-def _normals(window: _Window, rows: Indices, phase: Indices, voxel_size: Floats) -> Floats:
+def _normals(window: Window, rows: Indices, phase: Indices, voxel_size: Floats) -> Floats:
     """Estimate the normal out of ``phase`` in the cells ``rows``.
 
     The mean gradient is unbiased by the staircase, but cancels between the faces of a thin sheet.
@@ -179,7 +196,7 @@ def _normals(window: _Window, rows: Indices, phase: Indices, voxel_size: Floats)
     return unit_normals(aligned[:, :dim] * voxel_size.min() / voxel_size, np.ones(1))
 
 
-def _census(window: _Window) -> tuple[Indices, Floats]:
+def census(window: Window) -> tuple[Indices, Floats]:
     """Return each cell's phases, padded with ``MIXED``, and their fractions."""
     voxels = (np.ceil(window.upper) - np.floor(window.lower)).prod(axis=1).max()
     slots = 2 if window.purity.size else int(min(voxels, window.phases.max() + 1))
@@ -189,7 +206,7 @@ def _census(window: _Window) -> tuple[Indices, Floats]:
     return phases, volumes / volumes.sum(axis=1, keepdims=True)
 
 
-def _phases_at(window: _Window, x: Floats) -> Indices:
+def _phases_at(window: Window, x: Floats) -> Indices:
     """Return the phases at the points ``x``, shaped ``(cells, points, 3)``."""
     return window.phases[tuple(np.moveaxis(x.astype(int), -1, 0))]
 
@@ -198,8 +215,8 @@ def voxel_laminates(image: Image, label_map: LabelMap, cells: Cells) -> Cuts:
     """Make a laminate of each cell that holds more than one phase."""
     base = np.zeros(cells.count, dtype=np.int32)
     pieces = []
-    for window in _windows(image, label_map, cells):
-        phases, fractions = _census(window)
+    for window in windows(image, label_map, cells):
+        phases, fractions = census(window)
         base[window.cells] = phases[:, 0]
         present = phases != MIXED
         rows, slots = np.nonzero(present & (present.sum(axis=1, keepdims=True) > 1))
@@ -217,8 +234,8 @@ def voxel_laminates(image: Image, label_map: LabelMap, cells: Cells) -> Cuts:
 def voxel_majority(image: Image, label_map: LabelMap, cells: Cells) -> Cuts:
     """Give each cell to its largest phase; in a tie, to the one at its centre."""
     result = np.zeros((cells.count, 1), dtype=np.int32)
-    for window in _windows(image, label_map, cells):
-        phases, fractions = _census(window)
+    for window in windows(image, label_map, cells):
+        phases, fractions = census(window)
         central = phases == _phases_at(window, (window.lower + window.upper)[:, None] / 2)
         winner = np.argmax(fractions + 1e-9 * central, axis=1, keepdims=True)
         result[window.cells] = np.take_along_axis(phases, winner, axis=1)
@@ -229,7 +246,7 @@ def voxel_points(image: Image, label_map: LabelMap, cells: Cells) -> Cuts:
     """Give each quadrature point the phase of the voxel that it lies in."""
     dim, basis = cells.element.dim, cells.element.values
     result = np.zeros((cells.count, len(basis)), dtype=np.int32)
-    for patch, window in zip(cells.patches(), _windows(image, label_map, cells), strict=True):
+    for patch, window in zip(cells.patches(), windows(image, label_map, cells), strict=True):
         # A mesh may number a box's corners in any orientation, so go by their coordinates.
         corners = patch.x[:dim, patch.corners]
         offsets = basis @ (corners - corners.min(axis=1, keepdims=True))

@@ -1,0 +1,134 @@
+"""Shapes, laid over one another, become pieces."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from math import prod
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices, Mask, chunks
+from dolfinx_let._errors import within
+from dolfinx_let._geometry.cutting.cells import GridCells
+from dolfinx_let._geometry.cutting.cuts import spans
+from dolfinx_let._geometry.cutting.level_sets import on_cells
+from dolfinx_let._geometry.cutting.overlay import Inclusions
+from dolfinx_let._geometry.shapes.shape import Shape
+from dolfinx_let._geometry.splitting.arrangement import arrange
+from dolfinx_let._geometry.splitting.pieces import UNRESOLVED, Splits, face_areas
+from dolfinx_let._geometry.splitting.sampling import Samples, sample
+from dolfinx_let._geometry.splitting.surfaces import (
+    Expression,
+    Surface,
+    expression_of,
+    members,
+    surfaces_in,
+)
+
+# The steps of a cell's lattice, by dimension: for gently curved surfaces, for any others, and for
+# those with thin features.
+STEPS = {2: (4, 8, 32), 3: (2, 4, 8)}
+
+# A surface is gently curved if its radius is at least so many cells.
+_GENTLE = 2.5
+
+# The lattice is refined if it loses this share of a thin feature's volume in some cell. On the
+# finest, such a cell is left unresolved if it loses that share.
+REFINE_FROM, _UNRESOLVED_FROM = 0.03, 0.15
+
+_VALUES_AT_ONCE = 1 << 25
+
+
+def blocks_of(cells: GridCells, values_in_cell: int) -> Iterator[GridCells]:
+    """Yield slabs of the cells that fit in memory, at least one. They do not wrap around."""
+    first, *others = cells.ranges
+    thickness = max(_VALUES_AT_ONCE // (values_in_cell * max(prod(cells.shape[1:]), 1)), 1)
+    for part in chunks(max(len(first), 1), thickness):
+        yield GridCells(cells.grid, [first[part], *others], cells.element, periodic=False)
+
+
+def _expressions(inclusions: Inclusions, cells: GridCells) -> list[Expression]:
+    grid, found = cells.grid, []
+    box = grid.origin + 1e-9 * grid.spacing, np.add(grid.origin, grid.size) - 1e-9 * grid.spacing
+    for region, _, name in inclusions:
+        with within(name):
+            shape = on_cells(region, cells)
+            assert isinstance(shape, Shape)
+            found.append(expression_of(shape, box, grid.spacing / 4))
+    return found
+
+
+def overlay(
+    layers: Sequence[tuple[Expression, int]],
+    samples: Mapping[Surface, Samples],
+    cells: GridCells,
+    steps: int,
+    background: int = 0,
+) -> tuple[Splits, Mask]:
+    """Give each piece the phase of the last expression that holds it; also say which were found."""
+    dim, count = cells.element.dim, cells.count
+    cut = np.concatenate([np.zeros(0, int), *(own.cut for own in samples.values())])
+    phi = np.concatenate(
+        [np.zeros((0, (steps + 1) ** dim)), *(own.phi for own in samples.values())]
+    )
+    order = np.argsort(cut, kind="stable")
+    splits = arrange(phi[order], cut[order], count, steps, face_areas(cells.grid.spacing))
+    bits = np.empty(len(cut), int)
+    bits[order] = np.arange(len(cut)) - np.searchsorted(cut[order], cut[order])
+    ends = np.cumsum([len(own.cut) for own in samples.values()])
+    bits_of = dict(zip(samples, np.split(bits, ends), strict=False))
+
+    # A region is a cell, or from ``count`` on a piece.
+    pieces = splits.pieces
+    counts = np.bincount(pieces.cell, minlength=count).astype(np.int32)
+    starts = np.cumsum(counts) - counts
+
+    def inside(surface: Surface) -> Indices:
+        filled, own = samples[surface][:2]
+        divided, rows = filled[counts[filled] > 0], spans(starts[own], counts[own])
+        negative = pieces.phase[rows] >> np.repeat(bits_of[surface], counts[own]) & 1
+        rows = np.concatenate([spans(starts[divided], counts[divided]), rows[negative > 0]])
+        return np.concatenate([filled, count + rows])
+
+    phase, found = np.full(count + len(pieces.cell), background, np.int32), []
+    for expression, own in layers:
+        regions, negated = members(expression, inside)
+        regions = np.setdiff1d(np.arange(len(phase)), regions) if negated else regions
+        phase[regions] = own
+        found.append(len(regions) > 0)
+    unresolved: list[Indices] = [np.flatnonzero(splits.phase == UNRESOLVED)]
+    unresolved += [own.doubtful[own.loss > _UNRESOLVED_FROM] for own in samples.values()]
+    splits = Splits(phase[:count], pieces._replace(phase=phase[count:]), splits.interfaces)
+    return splits.tidied(np.concatenate(unresolved)), np.array(found, bool)
+
+
+class ShapeSplitter:
+    """Splits one rank's cells. It does not communicate, but all ranks must use the same steps.
+
+    Attributes:
+        first_steps: Those of the coarsest lattice that is worth trying.
+    """
+
+    def __init__(self, inclusions: Inclusions, cells: GridCells) -> None:
+        self._inclusions, self._cells = inclusions, cells
+        self._expressions = _expressions(inclusions, cells)
+        self._surfaces = [list(surfaces_in(expression)) for expression in self._expressions]
+        radius = min((s.least_radius for own in self._surfaces for s in own), default=np.inf)
+        self.first_steps = STEPS[cells.element.dim][
+            bool(radius < _GENTLE * cells.grid.spacing.max())
+        ]
+
+    def split(self, steps: int) -> tuple[Splits, Floats, float]:
+        """Return the pieces, whether each inclusion was found, and the lattice's largest loss."""
+        blocks, found, loss = [], np.zeros(len(self._inclusions)), 0.0
+        layers = [(e, own[1]) for e, own in zip(self._expressions, self._inclusions, strict=True)]
+        for block in blocks_of(self._cells, (steps + 1) ** self._cells.element.dim):
+            samples = {}
+            for surfaces, (*_, name) in zip(self._surfaces, self._inclusions, strict=True):
+                with within(name):
+                    for surface in surfaces:
+                        samples[surface] = sample(surface, block, steps, bool(self._cells.lattice))
+            splits, seen = overlay(layers, samples, block, steps)
+            blocks.append(splits)
+            found += seen
+            found += [any(len(samples[s].doubtful) for s in own) for own in self._surfaces]
+            loss = max([loss, *(float(own.loss.max(initial=0)) for own in samples.values())])
+        return Splits.of_blocks(blocks), found, loss

@@ -1,0 +1,65 @@
+"""How a composite is put on split cells."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_let._arrays import Indices
+from dolfinx_let._geometry.cutting.cells import GridCells, MeshCells
+from dolfinx_let._geometry.cutting.cuts import Cuts
+from dolfinx_let._geometry.cutting.overlay import Inclusions, overlay_laminates
+from dolfinx_let._geometry.images.image import Image
+from dolfinx_let._geometry.images.labels import LabelMap
+from dolfinx_let._geometry.images.voxels import voxel_laminates
+from dolfinx_let._geometry.splitting.of_images import split_image
+from dolfinx_let._geometry.splitting.of_shapes import REFINE_FROM, STEPS, ShapeSplitter
+from dolfinx_let._geometry.splitting.pieces import UNRESOLVED, Splits
+from dolfinx_let._model.composite import Model
+from dolfinx_let._model.discretization import (
+    FromMesh,
+    named_regions,
+    warn_of_missed,
+    without_crumbs,
+)
+from dolfinx_let._parallel import collective, total
+
+
+def _split_shapes(comm: MPI.Comm, inclusions: Inclusions, cells: GridCells) -> Splits:
+    with collective(comm):
+        splitter = ShapeSplitter(inclusions, cells)
+    for steps in STEPS[cells.element.dim]:
+        if steps >= splitter.first_steps:
+            with collective(comm):
+                splits, found, loss = splitter.split(steps)
+            if comm.allreduce(loss, MPI.MAX) < REFINE_FROM:
+                break
+    warn_of_missed(inclusions, total(comm, found) > 0, exact=True)
+    return splits
+
+
+def _some_cells(cells: GridCells, which: Indices) -> MeshCells:
+    x = cells.corner_points(which).reshape(3, -1).T
+    corners = np.arange(len(x)).reshape(len(which), len(cells.element.corners))
+    return MeshCells(x, corners, cells.element, cells.lattice)
+
+
+def split(
+    comm: MPI.Comm, model: Model, cells: GridCells, from_mesh: FromMesh
+) -> tuple[Splits, Cuts]:
+    """Return the pieces of this rank's cells, and the laminates of the unresolved ones."""
+    image, label_map = model.source, LabelMap(model.labels)
+    if image is None:
+        inclusions = named_regions(model, from_mesh)
+        splits = _split_shapes(comm, inclusions, cells)
+    else:
+        image = image if isinstance(image, Image) else from_mesh(image)
+        with collective(comm):
+            splits = split_image(image, label_map, cells)
+        label_map.require_all(set().union(*comm.allgather(label_map.unmapped)))
+    with collective(comm):
+        rest = _some_cells(cells, np.flatnonzero(splits.phase == UNRESOLVED))
+        if image is None:
+            laminates = overlay_laminates(inclusions if rest.count else [], rest, true=True)[0]
+        else:
+            laminates = voxel_laminates(image, label_map, rest)
+    return splits, without_crumbs(model, laminates)

@@ -1,0 +1,81 @@
+"""Fields on the interfaces between materials."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._errors import InputError
+from dolfinx_let._materials.protocol import CONDUCTION
+
+
+@dataclass(frozen=True, eq=False)
+class InterfaceFields:
+    """Means over patches of a material's surface, one row a patch. A cut cell has one, as a rule.
+
+    Under MPI each rank has its own patches. All are given in the undeformed body.
+
+    Attributes:
+        x: Their centroids, ``(n, dim)``.
+        normal: Their unit normals N out of the material, ``(n, 3)``.
+        area: Their areas; in 2D, their lengths.
+        traction: The force on the material for each unit of that area, σN or PN, ``(n, 3)``. In
+            conduction it is k ∇T · N, ``(n,)``.
+        jump: The displacement or the temperature outside less that inside, shaped like the
+            traction. It is zero for a perfect bond.
+    """
+
+    x: Floats
+    normal: Floats
+    area: Floats
+    traction: Floats
+    jump: Floats
+    _kinematics: str = field(repr=False)
+
+    @property
+    def normal_traction(self) -> Floats:
+        """The traction along N, which is positive in tension, ``(n,)``."""
+        if self._kinematics == CONDUCTION:
+            raise InputError("conduction has no normal or shear traction; ask for the flux")
+        return np.einsum("ni,ni->n", self.traction, self.normal)
+
+    @property
+    def shear_traction(self) -> Floats:
+        """The size of the rest of the traction, ``(n,)``."""
+        return np.linalg.norm(self.traction - self.normal_traction[:, None] * self.normal, axis=1)
+
+    @property
+    def flux(self) -> Floats:
+        """In conduction, the flux out of the material, ``(n,)``."""
+        return -self.traction
+
+    def __repr__(self) -> str:
+        return f"<InterfaceFields on {len(self.area)} patches>"
+
+
+class Surfaces(NamedTuple):
+    """All of one rank's patches, each with the cell that it lies in and the phases of its sides."""
+
+    cell: Indices
+    phases: Indices
+    fields: InterfaceFields
+
+
+def fields_on(
+    comm: MPI.Comm, surfaces: Surfaces, phase: int, others: Sequence[int], gather: bool
+) -> InterfaceFields:
+    """Return the patches between one phase and some others, seen from that phase."""
+    phases, every = surfaces.phases, surfaces.fields
+    forward, backward = (
+        (phases[:, k] == phase) & np.isin(phases[:, 1 - k], others) for k in (0, 1)
+    )
+    rows, sense = forward | backward, np.where(forward, 1, -1)
+    turned = [(sense * values.T).T[rows] for values in (every.normal, every.traction, every.jump)]
+    arrays: Any = every.x[rows], turned[0], every.area[rows], *turned[1:]
+    if gather:
+        arrays = map(np.concatenate, zip(*comm.allgather(arrays), strict=True))
+    return InterfaceFields(*arrays, _kinematics=every._kinematics)  # type: ignore[misc] # noqa: SLF001

@@ -1,0 +1,57 @@
+"""The pieces of split cells as pictures draw them: behind one plane for each interface."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._geometry.cutting.cuts import runs, spans
+
+
+def matches(keys: Indices, wanted: Indices) -> tuple[Indices, Indices]:
+    """Return all pairs of an entry of ``wanted`` and one of ``keys`` that are equal, in order."""
+    order = np.argsort(keys, kind="stable")
+    first, last = (np.searchsorted(keys[order], wanted + k) for k in (0, 1))
+    return np.repeat(np.arange(len(wanted)), last - first), order[spans(first, last - first)]
+
+
+class Outlines(NamedTuple):
+    """One rank's pieces, in the coordinates −½ ≤ ξ ≤ ½ of their cells.
+
+    Attributes:
+        cell: The cell of each piece.
+        nodal: Its own values at the cell's corners, ``(pieces, corners, components)``.
+        owner: The piece that each plane bounds.
+        normal: The plane's unit normal out of it.
+        offset: The plane is ξ · ``normal`` = ``offset``.
+    """
+
+    cell: Indices
+    nodal: Floats
+    owner: Indices
+    normal: Floats
+    offset: Floats
+
+    @classmethod
+    def of(
+        cls, cell: Indices, nodal: Floats, pairs: Indices, centers: Floats, vectors: Floats
+    ) -> "Outlines":
+        """Make them from the interfaces between ``pairs``, with normals along ``vectors``."""
+        normal = vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-300)
+        offset = np.einsum("ni,ni->n", normal, centers)
+        return cls(
+            cell, nodal, pairs.T.ravel(), np.vstack([normal, -normal]), np.append(offset, -offset)
+        )
+
+    def holders(self, cells: Indices, xi: Floats) -> Indices:
+        """Return the piece that a point in each of some cells lies deepest in, or −1 for none."""
+        point, piece = matches(self.cell, cells)
+        pair, plane = matches(self.owner, piece)
+        xi = np.broadcast_to(xi, (len(cells), self.normal.shape[1]))[point[pair]]
+        depth, result = np.full(len(piece), np.inf), np.full(len(cells), -1)
+        np.minimum.at(
+            depth, pair, self.offset[plane] - np.einsum("ni,ni->n", self.normal[plane], xi)
+        )
+        deepest = np.lexsort((-depth, point))[runs(point)[0]]
+        result[point[deepest]] = piece[deepest]
+        return result

@@ -1,0 +1,1 @@
+"""Split cells on the grid: each piece of a cut cell has nodal values of its own."""

@@ -1,0 +1,83 @@
+"""The grid back end with split cells. Its unknowns depend on the geometry."""
+
+from copy import copy
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._geometry.cutting.cuts import Cuts
+from dolfinx_let._geometry.splitting.facets import MOST_PIECES
+from dolfinx_let._geometry.splitting.pieces import sums_by
+from dolfinx_let._grid.backend import GridBackend
+from dolfinx_let._model.composite import Model
+from dolfinx_let._model.splitting import split
+from dolfinx_let._parallel import collective
+from dolfinx_let._points.layout import Layout
+from dolfinx_let._points.placement import populate
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._split.equations import SplitEquations
+from dolfinx_let._split.geometry import SplitGeometry
+from dolfinx_let._split.joints import Bonding
+from dolfinx_let._split.partition import NONE
+from dolfinx_let._split.storage import SplitStorage
+
+
+class SplitBackend(GridBackend):
+    """A ``grid`` with one composite in it. Every rank must make one.
+
+    Attributes:
+        geometry: This rank's pieces.
+        points: Its material points.
+    """
+
+    def __init__(self, grid: GridBackend, model: Model, layout: Layout) -> None:
+        vars(self).update(vars(grid))
+        with collective(self.comm):
+            phases = model.phases()
+        cells, self.quadrature = self._modes.cells, copy(grid.quadrature)
+        self.geometry = geometry = SplitGeometry(self._partition, cells, self._boundary)
+        seams = geometry.fill(
+            model, phases, *split(self.comm, model, cells, self.quadrature.from_mesh)
+        )
+        self._partition, self.size = geometry.partition, geometry.partition.size
+        self.storage, self.quadrature.positions = SplitStorage(geometry), geometry.positions
+        self.points = populate(self.quadrature, model, phases, geometry.cuts, layout)
+        with collective(self.comm):
+            self._bonding = Bonding(geometry, seams, self.points)
+
+    def equations(self, points: MaterialPoints) -> SplitEquations:
+        """Return the equilibrium of some points."""
+        given = self.geometry, self._bonding, self._modes, points
+        return SplitEquations(*given, self._boundary, self._solver)
+
+    def uniform_forces(self, stress: Floats) -> Floats:
+        """Return the nodal forces of a uniform stress. Each piece gets those on its own surface."""
+        geometry, spacing = self.geometry, self.grid.spacing
+        forces = self._modes.uniform_forces(stress, self.size)
+        tail, own = geometry.partition.tail(forces), geometry.extras != NONE
+        traction = stress.reshape(tail.shape[1], -1)[:, : len(spacing)] * spacing.prod() / spacing
+        tail += sums_by(geometry.extras[own], geometry.outside[own] @ traction.T, len(tail))
+        self._partition.fold_halo(forces)
+        return forces
+
+    def carried_over(self, old: "SplitBackend", u: Floats) -> Floats:
+        """Return a guess of the unknowns from those of an ``old`` geometry on the same grid."""
+        values, cuts = old.storage.cell_values(u), self.geometry.cuts
+        phases = [
+            self.points.model.index.get(material, -1) for material in old.points.model.materials
+        ]
+        _, here, there = np.intersect1d(
+            _piece_keys(cuts, np.arange(len(self.points.phases))),
+            _piece_keys(old.geometry.cuts, np.array(phases)),
+            return_indices=True,
+        )
+        rows = cuts.cell_of(np.arange(len(cuts.phase)))
+        rows[cuts.count + here] = cuts.count + there
+        openings = np.zeros((np.count_nonzero(self.geometry.openings != NONE), values.shape[1]))
+        return self.storage.from_cell_values(np.vstack([values[rows], openings]))
+
+
+def _piece_keys(cuts: Cuts, phases: Indices) -> Indices:
+    """Return numbers made of the pieces' cells, their places, and their renumbered ``phases``."""
+    rows = np.arange(cuts.count, len(cuts.phase))
+    return (phases[cuts.phase[rows]] * MOST_PIECES + cuts.place_of(rows)) * cuts.count + cuts.home

@@ -1,0 +1,195 @@
+"""From the gaps to the pieces' gradients, and from their stresses back, compiled.
+
+A joint's ``pieces`` are here *slots*: a piece's batch times ``WIDTH``, plus its lane.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._kernels.compiled import inlined, kernel
+from dolfinx_let._kernels.lanes import WIDTH, Lanes, lanes, splat
+from dolfinx_let._split.joints import Joints
+
+# Once a penalty yields, its force grows with this power of the gap.
+_HARDENING = 0.4
+
+
+class Yielding(NamedTuple):
+    """The tangent of yielding penalties: ``secants`` times theirs, less ``flow`` ⊗ ``flow``."""
+
+    secants: Floats
+    flow: Floats
+
+
+@inlined
+def _read_gaps(tail: Floats, joints: Joints, b: int, gaps: Floats, n: int, c: int) -> None:
+    """Set the gaps of a batch of joints, ``(corners, c, WIDTH)``."""
+    for a in range(n):
+        for lane in range(WIDTH):
+            first, second = joints.gaps[b, 0, a, lane], joints.gaps[b, 1, a, lane]
+            for i in range(c):
+                gaps[a, i, lane] = tail[second, i] - tail[first, i]
+    for lane in range(WIDTH):
+        if joints.openings[b, lane] >= 0:
+            for a in range(n):
+                for i in range(c):
+                    gaps[a, i, lane] -= tail[joints.openings[b, lane], i]
+
+
+@inlined
+def _dot(x: Lanes, y: Lanes, n: int, c: int) -> Lanes:
+    value = splat(0)
+    for a in range(n):
+        for i in range(c):
+            value += x[a, i] * y[a, i]
+    return value
+
+
+@inlined
+def _soften(
+    gap: Lanes, force: Lanes, limits: Floats, state: Yielding, b: int, row: Floats, n: int, c: int
+) -> None:
+    """Turn elastic forces into those of the yielding penalty, or with no limits of its tangent."""
+    flow, along = lanes(state.flow)[b], splat(0)
+    if len(limits):
+        lanes(row)[0] = _dot(force, gap, n, c)
+        for lane in range(WIDTH):
+            work, limit = row[0, lane], limits[b, lane]
+            state.secants[b, lane], row[0, lane] = 1, 0
+            if work > limit:
+                state.secants[b, lane] = (limit / work) ** ((1 - _HARDENING) / 2)
+                row[0, lane] = np.sqrt((1 - _HARDENING) * state.secants[b, lane] / work)
+        for a in range(n):
+            for i in range(c):
+                flow[a, i] = lanes(row)[0] * force[a, i]
+    else:
+        along = _dot(flow, gap, n, c)
+    for a in range(n):
+        for i in range(c):
+            force[a, i] = lanes(state.secants)[b] * force[a, i] - along * flow[a, i]
+
+
+class Kernels(NamedTuple):
+    """The kernels for one dimension and one number of components."""
+
+    lift: Callable[..., Any]
+    close: Callable[..., Any]
+    stiffness: Callable[..., Any]
+
+
+@cache
+def joint_kernels(dim: int, c: int) -> Kernels:
+    """Return the kernels for fields with ``c`` components. Each is compiled when first called."""
+    n = 2**dim
+
+    def lift(tail: Floats, joints: Joints, lifted: Floats) -> None:
+        """Set what the gaps add to the gradients, ``(batches, c, dim, WIDTH)``."""
+        lifted[:], gaps, own = 0, np.empty((n, c, WIDTH)), np.empty((c, dim, WIDTH))
+        for b in range(len(joints.gaps)):
+            _read_gaps(tail, joints, b, gaps, n, c)
+            for i in range(c):
+                for j in range(dim):
+                    value = splat(0)
+                    for a in range(n):
+                        value += lanes(gaps)[a, i] * lanes(joints.closing)[b, a, j]
+                    lanes(own)[i, j] = value
+            for side in range(2):
+                for lane in range(WIDTH):
+                    slot, share = joints.pieces[b, side, lane], joints.shares[b, side, lane]
+                    for i in range(c):
+                        for j in range(dim):
+                            lifted[slot // WIDTH, i, j, slot % WIDTH] += share * own[i, j, lane]
+
+    def close(
+        values: Floats,
+        joints: Joints,
+        stresses: Floats,
+        limits: Floats,
+        state: Yielding,
+        tail: Floats,
+        carried: Floats,
+    ) -> None:
+        """Add to the ``tail`` the forces of the ``stresses`` and the penalty on the gaps.
+
+        With ``limits`` of its work the penalty yields, and keeps its tangent. Without them that
+        tangent is applied. ``carried`` becomes each joint's whole force, ``(batches, c, WIDTH)``.
+        """
+        gaps, forces = np.empty((n, c, WIDTH)), np.empty((n, c, WIDTH))
+        mean, row = np.empty((c, dim, WIDTH)), np.empty((1, WIDTH))
+        for b in range(len(joints.gaps)):
+            _read_gaps(values, joints, b, gaps, n, c)
+            gap, force, penalty = lanes(gaps), lanes(forces), lanes(joints.penalty)[b]
+            for i in range(c):
+                for a in range(n):
+                    value = splat(0)
+                    for k in range(n):
+                        value += penalty[max(a, k) * (max(a, k) + 1) // 2 + min(a, k)] * gap[k, i]
+                    force[a, i] = value
+            if len(state.flow):
+                _soften(gap, force, limits, state, b, row, n, c)
+
+            for lane in range(WIDTH):
+                p, q = joints.pieces[b, 0, lane], joints.pieces[b, 1, lane]
+                for i in range(c):
+                    for j in range(dim):
+                        first = joints.shares[b, 0, lane] * stresses[p // WIDTH, i, j, p % WIDTH]
+                        second = joints.shares[b, 1, lane] * stresses[q // WIDTH, i, j, q % WIDTH]
+                        mean[i, j, lane] = first + second
+            for i in range(c):
+                whole = splat(0)
+                for a in range(n):
+                    for j in range(dim):
+                        force[a, i] += lanes(joints.closing)[b, a, j] * lanes(mean)[i, j]
+                    whole += force[a, i]
+                lanes(carried)[b, i] = whole
+
+            for a in range(n):
+                for lane in range(WIDTH):
+                    lower, upper = joints.gaps[b, 0, a, lane], joints.gaps[b, 1, a, lane]
+                    # Most corners have an extra on one side only, so this needs no test.
+                    extra, sense = max(lower, upper), 1.0 if upper > lower else -1.0
+                    for i in range(c):
+                        tail[extra, i] += sense * forces[a, i, lane]
+                    if min(lower, upper) >= 0:
+                        for i in range(c):
+                            tail[min(lower, upper), i] -= sense * forces[a, i, lane]
+            for lane in range(WIDTH):
+                if joints.openings[b, lane] >= 0:
+                    for i in range(c):
+                        tail[joints.openings[b, lane], i] -= carried[b, i, lane]
+
+    def stiffness(
+        tangents: Floats, rows: Indices, slots: Indices, slopes: Floats, blocks: Floats
+    ) -> None:
+        """Add to the ``blocks`` of some of the tail's rows the stiffness of one piece each.
+
+        Args:
+            tangents: The forces on the pieces' gradients, ``(c, dim, batches, c, dim, WIDTH)``.
+            rows: The rows, ``(pieces, k)``, or −1.
+            slots: The pieces.
+            slopes: The gradient that a unit value of each row gives, ``(pieces, k, dim)``.
+            blocks: The sums, ``(rows, c, c)``.
+        """
+        own = np.empty((c, c, dim, dim))
+        for p in range(len(rows)):
+            for i in range(c):
+                for k in range(c):
+                    for j in range(dim):
+                        for m in range(dim):
+                            own[i, k, j, m] = tangents[
+                                k, m, slots[p] // WIDTH, i, j, slots[p] % WIDTH
+                            ]
+            for a in range(rows.shape[1]):
+                for i in range(c if rows[p, a] >= 0 else 0):
+                    for k in range(c):
+                        value = 0.0
+                        for j in range(dim):
+                            for m in range(dim):
+                                value += slopes[p, a, j] * own[i, k, j, m] * slopes[p, a, m]
+                        blocks[rows[p, a], i, k] += value
+
+    return Kernels(*(kernel(function, dim, c) for function in (lift, close, stiffness)))

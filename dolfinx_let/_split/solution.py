@@ -1,0 +1,141 @@
+"""A displacement on split cells."""
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._geometry.splitting.monomials import corners
+from dolfinx_let._geometry.splitting.pieces import rows_of, stacked
+from dolfinx_let._grid.forces import CellModes
+from dolfinx_let._grid.solution import GridSolution
+from dolfinx_let._kernels.lanes import WIDTH, from_batches, to_batches
+from dolfinx_let._materials.law import is_pore
+from dolfinx_let._parallel import collective
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._results.interfaces import InterfaceFields, Surfaces
+from dolfinx_let._results.outlines import Outlines
+from dolfinx_let._results.snapshot import GridPiece
+from dolfinx_let._split.forces import SplitForces, batches_of
+from dolfinx_let._split.geometry import Patches, SplitGeometry
+from dolfinx_let._split.joints import Bonding
+
+
+class SplitSolution(GridSolution):
+    """The field H·x + u."""
+
+    def __init__(
+        self,
+        geometry: SplitGeometry,
+        bonding: Bonding,
+        modes: CellModes,
+        points: MaterialPoints,
+        forces: SplitForces,
+        u: Floats,
+        H: Floats,
+    ) -> None:
+        super().__init__(geometry.partition, modes, u, H)
+        self._geometry, self._bonding, self._points, self._forces = (
+            geometry,
+            bonding,
+            points,
+            forces,
+        )
+        lifted, joints = np.empty_like(forces.batches.lifted), forces.joints
+        forces.kernels.lift(self._tail, joints._replace(shares=bonding.pore_shares), lifted)
+        self._lifted = from_batches(lifted, len(lifted) * WIDTH)[forces.slots]
+        self._pore = np.array([*(is_pore(phase.law) for phase in points.phases), False])
+
+    @property
+    def _tail(self) -> Floats:
+        return self._geometry.partition.tail(self._u)
+
+    def sample(self, cells: Indices) -> tuple[Floats, Floats, Indices]:
+        """Return the same for whole cells, or for pieces. A piece has the index of its cell."""
+        geometry, modes, cuts = self._geometry, self._modes, self._geometry.cuts
+        if not len(cells) or cells[0] < cuts.count:
+            return super().sample(cells)
+        pieces, home = cells - cuts.count, cuts.cell_of(cells)
+        batches = batches_of(geometry, pieces, to_batches(self._lifted[pieces]))
+        gradient = modes.gradients(self._u, modes.first_nodes(home), modes.shift(self._H), batches)
+        flat = np.ravel_multi_index(tuple(self._cells.grid_indices(home).T), self._cells.grid.cells)
+        return gradient, geometry.positions(cells), flat
+
+    def outlines(self) -> Outlines:
+        """Return the pieces as planes bound them, with their own displacement."""
+        geometry, cuts, grid = self._geometry, self._geometry.cuts, self._cells.grid
+        inner = rows_of(geometry.patches, geometry.patches.rows[:, 1] >= 0)
+        index = self._cells.grid_indices(cuts.home)[:, None] + self._cells.element.corners
+        H = self._H.reshape(self._tail.shape[1], -1)[:, : len(grid.cells)]
+        nodal = self._u[self._modes.first_nodes(cuts.home)[:, None, None] + self._modes.offsets]
+        nodal += self._tail[geometry.extras] + (grid.origin + index * grid.spacing) @ H.T
+        return Outlines.of(
+            cuts.home, nodal, inner.rows - cuts.count, inner.center, inner.vector * grid.spacing
+        )
+
+    def piece(self) -> GridPiece:
+        """Return this rank's cells. Each node has the displacement of the solid that it lies in."""
+        piece, cuts, outlines = super().piece(), self._geometry.cuts, self.outlines()
+        plain = piece.nodal.copy()
+        whole = ((cuts.phase[: cuts.count] >= 0) & ~self._pore[cuts.phase[: cuts.count]]).reshape(
+            self._cells.shape
+        )
+        index = np.transpose(np.unravel_index(cuts.home, self._cells.shape))
+        # The cell that a node starts has the last word, so that all ranks agree.
+        for corner, xi in reversed(list(enumerate(corners(index.shape[1])))):
+            offset, rows = (xi > 0).astype(int), outlines.holders(np.unique(cuts.home), xi)
+            rows = rows[~self._pore[cuts.phase[cuts.count + rows]]]
+            piece.nodal[tuple((index[rows] + offset).T)] = outlines.nodal[rows, corner]
+            nodes = tuple(map(slice, offset, offset + whole.shape))
+            if cuts.count:
+                piece.nodal[nodes][whole] = plain[nodes][whole]
+        return piece
+
+    def surfaces(self) -> Surfaces:
+        """Return the traction and the jump on all interfaces. Every rank must call this."""
+        geometry, grid, layout = self._geometry, self._cells.grid, self._points.layout
+        contacts, dim = geometry.contacts, len(grid.cells)
+        # Of the two sides of a contact, the softer one has the more reliable stress. A pore has
+        # none.
+        moduli = np.where(self._pore[:-1], np.inf, self._bonding.moduli)[contacts.phases]
+        first = contacts.phases[:, 0] < contacts.phases[:, 1]
+        contacts = rows_of(
+            contacts, np.where(moduli[:, 0] == moduli[:, 1], first, moduli[:, 0] < moduli[:, 1])
+        )
+        face = grid.spacing.prod() ** (1 - 1 / dim)
+        with collective(geometry.partition.comm):
+            try:
+                self._forces.evaluate(self._u, self._H, self._points.last, np.empty(len(self._u)))
+                on_faces = self._contact_forces(contacts)
+            finally:
+                self._points.revert()
+        carried = from_batches(self._forces.carried, len(geometry.openings)) / face
+        patches = stacked([geometry.patches, contacts])
+        traction = np.vstack([carried, on_faces]) / patches.area[:, None]
+        traction[self._pore[patches.phases].any(axis=1)] = 0
+        jump = np.pad(self._tail[geometry.openings], ((0, len(contacts.area)), (0, 0)))
+        normal = patches.vector / (np.linalg.norm(patches.vector, axis=1, keepdims=True) + 1e-300)
+
+        def in_space(vectors: Floats) -> Floats:
+            return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+        cells = geometry.cuts.cell_of(patches.rows[:, 0])
+        x = grid.origin + (self._cells.grid_indices(cells) + 0.5 + patches.center) * grid.spacing
+        traction, jump = (v[:, 0] if layout.rows == 1 else in_space(v) for v in (traction, jump))
+        fields = InterfaceFields(
+            x, in_space(normal), face * patches.area, traction, jump, layout.kinematics
+        )
+        return Surfaces(cells, patches.phases, fields)
+
+    def _contact_forces(self, contacts: Patches) -> Floats:
+        """Return the near sides' mean stresses times the area vectors."""
+        points, c = self._points, self._tail.shape[1]
+        rows, index = np.unique(contacts.rows[:, 0], return_inverse=True)
+        stresses = np.zeros((len(rows), c, points.layout.dim))
+        for block, part in points.parts() if len(rows) else ():
+            places = np.searchsorted(rows, block.cells[part]).clip(max=len(rows) - 1)
+            if (own := rows[places] == block.cells[part]).any():
+                stress = block.stress(part, self.sample(block.cells[part])[0], points.last)
+                mean = points.layout.restrict(stress[own].mean(axis=1))
+                stresses[places[own]] = mean.reshape(-1, *stresses.shape[1:])
+        return np.einsum(
+            "nij,nj->ni", stresses[index, :, : contacts.vector.shape[1]], contacts.vector
+        )

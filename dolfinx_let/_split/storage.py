@@ -1,0 +1,57 @@
+"""The unknowns of split cells in a form that does not depend on the partition."""
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._geometry.cutting.cuts import runs
+from dolfinx_let._geometry.splitting.facets import MOST_PIECES
+from dolfinx_let._geometry.splitting.pieces import sums_by
+from dolfinx_let._grid.backend import GridStorage
+from dolfinx_let._split.geometry import SplitGeometry
+from dolfinx_let._split.partition import NONE
+
+# More than a cell can have of pieces and openings together.
+_ROWS = 4 * MOST_PIECES**2
+
+
+class SplitStorage(GridStorage):
+    """After the row of each cell comes one for each piece, and then one for each opening."""
+
+    def __init__(self, geometry: SplitGeometry) -> None:
+        super().__init__(geometry.partition, geometry.cells)
+        self._geometry, self._opens = geometry, geometry.openings != NONE
+
+    def cell_keys(self) -> Indices:
+        """Return a number for each row, made of its cell and its place among that cell's rows."""
+        cuts, openings = self._geometry.cuts, self._geometry.patches.rows[self._opens, 0]
+        cells = cuts.cell_of(np.append(np.arange(len(cuts.phase)), openings))
+        order, places = np.argsort(cells, kind="stable"), np.empty(len(cells), np.int64)
+        starts, run = runs(cells[order])
+        places[order] = np.arange(len(cells)) - starts[run]
+        return super().cell_keys()[cells] * _ROWS + places
+
+    def cell_values(self, u: Floats) -> Floats:
+        """Return the grid's values for a cell, a piece's own, and an opening at every corner."""
+        geometry, partition, grid = self._geometry, self._geometry.partition, super().cell_values(u)
+        with partition.halo(u):
+            extras, openings = (
+                partition.tail(u)[geometry.extras],
+                partition.tail(u)[partition.openings],
+            )
+        pieces = grid[geometry.cuts.home] + extras.reshape(len(extras), grid.shape[1])
+        return np.vstack([grid, pieces, np.tile(openings, geometry.extras.shape[1])])
+
+    def from_cell_values(self, values: Floats) -> Floats:
+        """Undo ``cell_values``. Where the values at a node disagree, take their mean."""
+        geometry, partition, cuts = self._geometry, self._geometry.partition, self._geometry.cuts
+        values = values.reshape(-1, geometry.extras.shape[1], partition.padded_shape[0])
+        grid, pieces, openings = np.split(values, [cuts.count, len(cuts.phase)])
+        u, has_extra = super().from_cell_values(grid), geometry.extras != NONE
+        extras = (pieces - super().cell_values(u)[cuts.home].reshape(pieces.shape))[has_extra]
+        rows = np.column_stack([extras, np.ones(len(extras))])
+        sums = sums_by(geometry.extras[has_extra], rows, partition.tail_rows)
+        partition.fold_tail(sums)
+        partition.tail(u)[:] = sums[:, :-1] / np.maximum(sums[:, -1:], 1)
+        partition.tail(u)[partition.openings] = openings[:, 0]
+        partition.clear_halo(u)
+        return u
