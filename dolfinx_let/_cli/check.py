@@ -17,22 +17,33 @@ def check(report: Report, case_file: Path) -> None:
     case = read_case(comm, case_file)
     cell = UnitCell(case.domain, case.composite, **case.options)
     core = core_of(cell)
-    total, cut = core.backend.cell_count, comm.allreduce(len(core.points.cuts.cells))
+    total, (cut, laminates), splits = (
+        core.backend.cell_count,
+        core.cut_cells(),
+        core.options["method"] == "split",
+    )
     if isinstance(case.domain, Grid):
         cells = "×".join(map(str, case.domain.cells))
     else:
         cells = f"{total} of type {case.domain.topology.cell_name()}"
     size = case.size
     memory = (
-        memory_needed(total, len(size), core.points.model, cell.backend, core.options["plane"])
+        memory_needed(
+            total, len(size), core.points.model, cell.backend, core.options["plane"], cut * splits
+        )
         / 1e9
     )
     options = {k: v for k, v in core.options.items() if v and (k != "plane" or len(size) == 2)}
+    if splits:
+        options = {
+            k: v for k, v in options.items() if k not in ("fractions", "integration", "fbar")
+        }
     steps = sum(load["steps"] for load in case.loads)
     facts = {
         "Size": format_size(size),
         "Cells": cells,
-        "Cut cells": f"{cut} ({100 * cut / total:.1f} %)",
+        "Cut cells": f"{cut} ({100 * cut / total:.1f} %)"
+        + f": {cut - laminates} split, {laminates} left as laminates" * splits,
         "Options": ", ".join(f"{k} = {str(v).lower()}" for k, v in options.items()),
         "Task": f"{steps} load steps" if steps else "effective properties",
         "Memory needed": f"about {memory + 0.3 * comm.size:.1f} GB",

@@ -16,7 +16,8 @@ from dolfinx_let._io.writers.results import RESPONSE, RESULT, set_aside, version
 
 FIELDS, CHECKPOINT = "fields", "checkpoint"
 _PICTURES = ("response", "modulus", "slices", "convergence")
-_OURS = [RESULT, RESPONSE, CHECKPOINT, FIELDS, f"{FIELDS}.pvd", *(f"{p}.png" for p in _PICTURES)]
+_SERIES = [f"{FIELDS}{suffix}.pvd" for suffix in ("", "-pieces", "-interfaces")]
+_OURS = [RESULT, RESPONSE, CHECKPOINT, FIELDS, *_SERIES, *(f"{p}.png" for p in _PICTURES)]
 
 
 class Report:

@@ -133,6 +133,8 @@ def conforming_mesh(
     dim, unit = len(grid.size), max(grid.size)
     if count("degree", degree) > 2 or (flag("quadrilaterals", quadrilaterals) and dim == 3):
         raise InputError("degree must be 1 or 2, and quadrilaterals are for 2D only")
+    if model_of(composite).springs:
+        raise InputError("a conforming mesh has no imperfect interfaces; they need split cells")
     balls, size = _balls(grid, composite, periodic), np.array(grid.size) / unit
     # Splitting every cell of a coarser mesh in four is the one way to be sure of no triangles.
     spacing = grid.spacing.min() / unit * (2 if quadrilaterals else 1)

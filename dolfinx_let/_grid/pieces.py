@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._kernels.compiled import inlined
-from dolfinx_let._kernels.lanes import WIDTH, Lanes, lanes, load, store
+from dolfinx_let._kernels.lanes import WIDTH, Lanes, lanes, load, prefetch, store
 
 # The rows of ``PieceBatches.numbers``. From ``MEANS`` on they are the means of the monomials of 2ξ.
 VOLUME, HOURGLASS, MEANS = range(3)
@@ -22,6 +22,7 @@ class PieceBatches(NamedTuple):
 
     Attributes:
         base: The batch that a kernel starts with.
+        first: The index in a vector of each piece's first node, ``(batches, WIDTH)``.
         numbers: The rows above, ``(batches, ·, WIDTH)``.
         ends: Where each batch's rows of ``extras`` start, and last their number.
         extras: For each corner that has one: its index in ``work``, and that of the extra in a
@@ -32,6 +33,7 @@ class PieceBatches(NamedTuple):
     """
 
     base: int
+    first: Indices
     numbers: Floats
     ends: Indices
     extras: Indices
@@ -42,6 +44,7 @@ class PieceBatches(NamedTuple):
 
 WHOLE_CELLS = PieceBatches(
     0,
+    np.zeros((0, WIDTH), np.int32),
     np.zeros((0, 0, WIDTH)),
     np.zeros(0, np.uint64),
     np.zeros((0, 2), np.uint64),
@@ -52,11 +55,23 @@ WHOLE_CELLS = PieceBatches(
 
 
 @inlined
+def _ask_for_next(
+    u: Floats, offsets: Indices, pieces: PieceBatches, batch: int, n: int, c: int
+) -> None:
+    """Have memory fetch the nodes of the next batch, which are too scattered for it to guess."""
+    for lane in range(0, WIDTH * (batch + 1 < len(pieces.first)), 2):
+        for k in range(n // 2):
+            for i in range(c):
+                prefetch(u, pieces.first[batch + 1, lane] + offsets[k, i])
+
+
+@inlined
 def read_corners(
     u: Floats, cells: Indices, offsets: Indices, pieces: PieceBatches, batch: int, a: Lanes
 ) -> None:
     """Set the corner values ``a``. Pieces seldom lie in a row, so they are read one by one."""
     (n, c), work = a.shape, pieces.work
+    _ask_for_next(u, offsets, pieces, batch, n, c)
     for lane in range(WIDTH):
         first = cells[min(lane, len(cells) - 1)]
         for k in range(n):
@@ -77,6 +92,7 @@ def add_corners(
 ) -> None:
     """Add the corner forces ``y`` to the nodes and to the extras."""
     (n, c), work = y.shape, pieces.work
+    _ask_for_next(f, offsets, pieces, batch, n, c)
     for k in range(n):
         for i in range(c):
             store(work, (k * c + i) * WIDTH, y[k, i])

@@ -33,6 +33,7 @@ from dolfinx_let._solvers.stepping import MAX_CUTS, advance
 
 if TYPE_CHECKING:
     from dolfinx_let._grid.backend import GridBackend
+    from dolfinx_let._split.backend import SplitBackend
     from dolfinx_let._split.solution import SplitSolution
 
 log = logging.getLogger("dolfinx_let")
@@ -66,7 +67,9 @@ class CellCore:
         self.layout = make_layout(model, discretization, len(element.points), size)
         self.backend, points = self._place(model)
         self.stepper = Stepper(self.backend, self._equations(points), solver)
-        self._accuracy = AccuracyCheck(self.comm, discretization, element, backend.degree)
+        self._accuracy = AccuracyCheck(
+            self.comm, discretization, element, backend.degree, may_split=backend.grid is not None
+        )
         self._accuracy.of_options(points, axisymmetric=False)
         self.steps: list[Step] = []
         self.was_cut = False
@@ -109,8 +112,19 @@ class CellCore:
         self._on_new_geometry()
 
     def _on_new_geometry(self) -> None:
+        if self._discretization.splits:
+            self._accuracy.of_split_cells(self.points, *self.cut_cells())
         self.fractions = self.points.fractions(self.comm, self.backend.volume)
         self._matrix: Floats | None = None
+
+    def cut_cells(self) -> tuple[int, int]:
+        """Return how many cells of all ranks are cut, and how many of those are laminates."""
+        cuts = self.points.cuts
+        laminates = len(cuts.cells)
+        if self._discretization.splits:
+            laminates = len(cast("SplitBackend", self.backend).geometry.unresolved)
+        split = len(np.unique(cuts.home[cuts.share < 1]))
+        return self.comm.allreduce(split + laminates), self.comm.allreduce(laminates)
 
     def load(
         self, end: Control, steps: int, duration: float, callback: Callable[[Step], object] | None
@@ -173,7 +187,11 @@ class CellCore:
         """Return what files and pictures show: the geometry, and with ``fields`` the solution."""
         solution = self.solution(fields)
         sample = solution.sample if fields else None
-        return snapshot(self.comm, solution.piece(), self.points, sample, materials)
+        given = self.comm, solution.piece(), self.points, sample, materials
+        if not self._discretization.splits:
+            return snapshot(*given)
+        split = cast("SplitSolution", solution)
+        return snapshot(*given, split.outlines(), split.surfaces() if fields else None)
 
     def _unloaded(self, keep_linear: bool) -> Stepper:
         """Return a stepper for the linearised materials, and leave the cell's own state alone."""

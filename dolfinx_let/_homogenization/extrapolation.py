@@ -32,6 +32,8 @@ log = logging.getLogger("dolfinx_let")
 
 _LEAST_LEVELS = 4
 
+_OF_THE_METHOD = {"method", "fractions", "integration", "center_weight", "fbar"}
+
 
 @dataclass(frozen=True, eq=False)
 class Extrapolation:
@@ -68,17 +70,19 @@ def spacings(cells: Sequence[Sequence[int]]) -> Floats:
     return np.array([prod(n) ** (-1 / len(n)) for n in cells])
 
 
-def extrapolate(h: Floats, values: Floats) -> tuple[Floats, float]:
+def extrapolate(h: Floats, values: Floats, order: int = 1) -> tuple[Floats, float]:
     """Return the limit of ``values`` on four or more grids, and its relative error.
 
-    The limit is that of the straight line in h through the last two. The error follows from how
-    far it moved with the last grid, and how far a parabola fitted to the last four would put it.
-    Both can vanish by chance, so a share of the correction itself is a floor.
+    The limit is that of the straight line in h^``order`` through the last two. The error follows
+    from how far it moved with the last grid, and how far a parabola fitted to the last four would
+    put it. Both can vanish by chance, so a share of the correction itself is a floor.
     """
     flat = values.reshape(len(h), -1)
 
     def limit(grids: slice, degree: int) -> Floats:
-        return np.polyfit(h[grids] / h[-1], flat[grids], degree)[-1]
+        return np.polyfit((h[grids] / h[-1]) ** (order if degree == 1 else 1), flat[grids], degree)[
+            -1
+        ]
 
     best, before, curved = (
         limit(slice(-2, None), 1),
@@ -140,8 +144,9 @@ def converge(
         composite: What it holds.
         tolerance: The error to reach: its largest entry over the largest entry of the tensor.
         max_cells: The most cells along an axis. By default, only memory sets a limit.
-        **options: As for ``UnitCell``, but here ``fractions`` is ``"exact"`` and ``integration``
-            is ``"reduced"`` by default.
+        **options: As for ``UnitCell``, but here the cells are split, unless these name a method,
+            one of its options, or the ``"ufl"`` back end. The paper's methods have exact fractions
+            and reduced integration by default.
 
     Raises:
         ConvergenceError: If memory or ``max_cells`` runs out first. No limit is claimed then.
@@ -153,7 +158,11 @@ def converge(
     most = np.inf if max_cells is None else count("max_cells", max_cells)
     model, comm = model_of(composite), options.get("comm") or MPI.COMM_WORLD
     rtol = min(tolerance / 100, 1e-5)
-    options = {"fractions": "exact", "integration": "reduced", "rtol": rtol, **options}
+    if not options.keys() & _OF_THE_METHOD and options.get("backend") != "ufl":
+        options["method"] = "split"
+    order = 2 if options.get("method") == "split" else 1
+    defaults = {"fractions": "exact", "integration": "reduced"} if order == 1 else {}
+    options = {**defaults, "rtol": rtol, **options}
     cells: list[tuple[int, ...]] = []
     values: list[Floats] = []
     state, usable = "no grid was solved", 0
@@ -188,7 +197,7 @@ def converge(
                 break
             state = f"at {name} the solid is not connected"
         elif usable >= _LEAST_LEVELS:
-            value, error = extrapolate(spacings(cells[-usable:]), np.array(values[-usable:]))
+            value, error = extrapolate(spacings(cells[-usable:]), np.array(values[-usable:]), order)
             error = max(error, 10 * options["rtol"])
             changes = np.abs(np.diff(values[-4:], axis=0)).max(axis=(1, 2)) / np.abs(value).max()
             if changes[-1] > max(changes[0], changes[1], tolerance / 5):

@@ -11,8 +11,10 @@ from dolfinx_let._model.composite import Model
 from dolfinx_let._parallel import collective
 
 
-def memory_needed(cells: int, dim: int, model: Model, backend: str, plane: str) -> float:
-    """Return the bytes that all ranks together need to solve on so many cells, roughly."""
+def memory_needed(
+    cells: int, dim: int, model: Model, backend: str, plane: str, split: int = 0
+) -> float:
+    """Return the bytes that all ranks need for so many cells, with some ``split``, roughly."""
     kinematics, size = model.kinematics, 3 if plane == "generalized" else dim
     unknowns, phases = 1 if kinematics == CONDUCTION else size, filter(None, model.phases())
     # Vectors, transforms and the preconditioner; or the mesh, the stress and the multigrid.
@@ -23,7 +25,8 @@ def memory_needed(cells: int, dim: int, model: Model, backend: str, plane: str) 
         tangent = stored * (stored + 1) // 2 if all(law.symmetric for law in laws) else m * m
         state = max(sum(v.size for v in law.initial_state(1).values()) for law in laws)
         each += 8 * 2**dim * (tangent + m + 3 * state)
-    return float(min(cells, 10**100)) * each
+    # A split cell has two pieces, their extras and a joint, and more while it is being made.
+    return float(min(cells, 10**100)) * each + split * (2 * each + 2**dim * (450 + 60 * unknowns))
 
 
 def require_fit(comm: MPI.Intracomm, grid: Grid, model: Model, backend: str, plane: str) -> None:

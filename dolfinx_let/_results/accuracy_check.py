@@ -23,7 +23,7 @@ _TOLERATED = 0.05
 
 # The error for each unit of hourglass work, of the hourglass norms and of pore traction. They are
 # fitted to the cells of benchmarks/accuracy_warning.py with the seed 0.
-_WEIGHTS = {"full": (1.07, 0.32, 2.5), "reduced": (0.0, 0.15, 0.97)}
+_WEIGHTS = {"full": (1.07, 0.32, 2.5), "reduced": (0.0, 0.15, 0.97), "split": (1.0, 0.0, 0.0)}
 
 # The bulk over the shear modulus at ν = 0.45, where locking begins, and at 0.49, where it is sure.
 _MAY_LOCK, _LOCKS = 9.5, 49.0
@@ -34,6 +34,11 @@ _START = "the error is probably above 5 %: "
 _SIMPLEX_REMEDY = "Use second-order elements, quadrilaterals or hexahedra"
 
 
+def _refinement(points: MaterialPoints) -> str:
+    is_image = isinstance(points.model.source, Image)
+    return "use a smaller coarsen, or more cells" if is_image else "use more cells"
+
+
 class AccuracyCheck:
     """Looks at the solutions of one model, and warns at most once. Every rank makes the same calls.
 
@@ -42,14 +47,21 @@ class AccuracyCheck:
         options: The discretisation.
         element: The reference cell.
         degree: That of the displacement. Only the first has indicators.
+        may_split: Whether split cells are at hand as a remedy.
     """
 
     def __init__(
-        self, comm: MPI.Comm, options: Discretization, element: Element, degree: int = 1
+        self,
+        comm: MPI.Comm,
+        options: Discretization,
+        element: Element,
+        degree: int = 1,
+        may_split: bool = False,
     ) -> None:
         self._comm, self._options, self._simplex = comm, options, element.is_simplex
         self.is_done, self._load = degree > 1, -1.0
-        self._unlocked = options.fbar or options.integration == "reduced"
+        self._may_split = may_split
+        self._unlocked = options.uses_fbar or options.integration == "reduced"
         self._has_center = options.integration == "reduced" and not self._simplex
 
     def of_options(self, points: MaterialPoints, axisymmetric: bool) -> None:
@@ -65,6 +77,15 @@ class AccuracyCheck:
             self._warn(
                 f"{option} does nothing on linear triangles and tetrahedra, which lock in plastic "
                 f"flow and near incompressibility. {_SIMPLEX_REMEDY}"
+            )
+
+    def of_split_cells(self, points: MaterialPoints, cut: int, laminates: int) -> None:
+        """Warn if many of the ``cut`` cells are ``laminates``, or if one may hide a gap."""
+        weak = points.model.springs or points.pore is not None
+        if laminates > (0 if weak else _TOLERATED * cut):
+            self._warn(
+                f"{laminates} of the {cut} cut cells have walls, gaps or bodies too fine to split. "
+                f"They are laminates, which join all that they hold; {_refinement(points)}"
             )
 
     def is_due(self, load: float) -> bool:
@@ -89,7 +110,8 @@ class AccuracyCheck:
             self._judge(points, indicators(self._comm, points, solution, self._has_center, True))
 
     def _judge(self, points: MaterialPoints, found: Indicators) -> None:
-        *hourglass, pores = np.multiply(_WEIGHTS[self._options.integration], found[1:4])
+        weights = _WEIGHTS["split" if self._options.splits else self._options.integration]
+        *hourglass, pores = np.multiply(weights, found[1:4])
         if not sum(hourglass) + pores > _TOLERATED and not self._simplex:
             return
         flows, bulk = self._flows(points), self._bulk_over_shear(points)
@@ -103,11 +125,18 @@ class AccuracyCheck:
             )
         elif sum(hourglass) + pores > _TOLERATED:
             locks = (flows or bulk > _MAY_LOCK) and not self._unlocked
-            self._warn(_START + self._diagnosis(points, locks, flows, pores > sum(hourglass)))
+            cause, remedy = self._diagnosis(points, locks, flows, pores > sum(hourglass))
+            if self._may_split and not self._options.splits:
+                remedy = f"Set method = 'split'. With this method, {remedy}"
+            self._warn(f"{_START}{cause}. {remedy[0].upper()}{remedy[1:]}")
 
-    def _diagnosis(self, points: MaterialPoints, locks: bool, flows: bool, leaks: bool) -> str:
-        is_image = isinstance(points.model.source, Image)
-        refine = "Use a smaller coarsen, or more cells" if is_image else "Use more cells"
+    def _diagnosis(
+        self, points: MaterialPoints, locks: bool, flows: bool, leaks: bool
+    ) -> tuple[str, str]:
+        """Return the likely cause, and what helps with the present method."""
+        refine, coarse = _refinement(points), "the cells are too coarse for the fields"
+        if self._options.splits:
+            return coarse, refine
         moduli = [
             shear_stiffness(tangent)
             for phase, tangent in zip(points.phases, points.typical_tangents, strict=True)
@@ -116,24 +145,25 @@ class AccuracyCheck:
         contrast = max(moduli) > _HIGH_CONTRAST * min(moduli)
         if locks and not leaks:
             return (
-                "the cells lock, since the volume can hardly change. Set fbar = true or "
-                "integration = 'reduced'" + ", and use more cells for the stiff phase" * contrast
+                "the cells lock, since the volume can hardly change",
+                "set fbar = true or integration = 'reduced'"
+                + ", and use more cells for the stiff phase" * contrast,
             )
         if flows and self._has_center and not self._options.fbar and not leaks:
             return (
                 "with reduced integration alone, the points that hold the hourglass modes lock in "
-                f"plastic flow, and can carry more than the limit load. Add fbar = true. {refine}"
+                "plastic flow, and can carry more than the limit load",
+                f"add fbar = true, and {refine}",
             )
         if leaks or (points.pore is not None and not contrast):
-            return f"pores or walls are thinner than the cells can hold. {refine}"
+            return "pores or walls are thinner than the cells can hold", refine
         if contrast or points.has_history:
-            if self._options.integration == "full":
-                refine += " and integration = 'reduced'"
+            refine += " and integration = 'reduced'" * (self._options.integration == "full")
             return (
-                "the cells stiffen the gaps between stiff bodies, or bridge them. "
-                f"{refine}, and see whether the result moves"
+                "the cells stiffen the gaps between stiff bodies, or bridge them",
+                f"{refine}, and see whether the result moves",
             )
-        return f"the cells are too coarse for the fields. {refine}"
+        return coarse, refine
 
     def _flows(self, points: MaterialPoints) -> bool:
         states = (item for block in points.stateful for own in block.state for item in own.items())

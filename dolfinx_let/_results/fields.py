@@ -183,7 +183,7 @@ def local_fields(
                 elif phases is not None and (own := phases == phase).any():
                     chosen: Any = {name: getattr(fields, name)[own] for name in _ARRAYS}
                     parts.append(replace(fields, **chosen, state=take(fields.state, own)))
-    result, cells = _join(parts), len(points.cuts.phase)
+    result, cells = _join(parts), points.cuts.count
     if gather:
         if grid_cells is None:
             result = replace(result, cell=result.cell + (comm.exscan(cells) or 0))

@@ -55,3 +55,26 @@ class Outlines(NamedTuple):
         deepest = np.lexsort((-depth, point))[runs(point)[0]]
         result[point[deepest]] = piece[deepest]
         return result
+
+
+class Sharp(NamedTuple):
+    """What a snapshot of split cells has beyond the cell means.
+
+    Attributes:
+        outlines: The pieces.
+        data: Their means, under the names of the cells'.
+        patch_cell: The cell of each patch of an interface.
+        patch_x: Its centroid.
+        patch_data: Its arrays by name, among them the ``"normal"`` out of the later material.
+    """
+
+    outlines: Outlines
+    data: dict[str, Floats]
+    patch_cell: Indices
+    patch_x: Floats
+    patch_data: dict[str, Floats]
+
+    def patch_planes(self, centers: Floats, widths: Floats) -> tuple[Floats, Floats]:
+        """Return the patches' centroids and normals in ξ, given their cells' centres and widths."""
+        normal = self.patch_data["normal"][:, : widths.shape[1]] * widths / widths.max()
+        return (self.patch_x - centers) / widths, normal

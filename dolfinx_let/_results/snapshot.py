@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, chunks
+from dolfinx_let._geometry.cutting.cuts import Cuts
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._materials.protocol import CONDUCTION, Material
 from dolfinx_let._materials.tensors import COMPONENTS, von_mises
 from dolfinx_let._parallel import collective
 from dolfinx_let._points.points import MaterialPoints
 from dolfinx_let._results.fields import Fields, Sampler, field_parts, integrals, means
+from dolfinx_let._results.interfaces import Surfaces
+from dolfinx_let._results.outlines import Outlines, Sharp
 
 # With more materials than this, as in a polycrystal, none gets fields of its own.
 MOST_PHASES = 32
@@ -77,12 +80,16 @@ def whole_grid(grid: Grid, pieces: Sequence[GridPiece | MeshPiece]) -> Floats:
 
 
 class Snapshot(NamedTuple):
-    """One rank's piece, the name of its unknown, and arrays ``(cells, components)`` by name."""
+    """One rank's piece, the name of its unknown, and arrays ``(cells, components)`` by name.
+
+    Split cells also have their pieces and interfaces, as ``sharp``.
+    """
 
     comm: MPI.Intracomm
     piece: GridPiece | MeshPiece
     unknown: str
     data: dict[str, Floats]
+    sharp: Sharp | None = None
 
 
 def snapshot(
@@ -91,28 +98,86 @@ def snapshot(
     points: MaterialPoints,
     sample: Sampler | None,
     materials: Mapping[str, Material] | None,
+    outlines: Outlines | None = None,
+    surfaces: Surfaces | None = None,
 ) -> Snapshot:
     """Return the geometry in each cell and, with a ``sample``, the cell means of the fields.
 
     A phase's own fields are NaN where it is absent. Stress and strain have the components
-    ``SYMMETRIC``.
+    ``SYMMETRIC``. Split cells come with their ``outlines``, and with a ``sample`` their
+    ``surfaces``.
     """
     model, n = points.model, len(points.cuts.phase)
     given = {model.index.get(material): name for name, material in (materials or {}).items()}
     count = len(model.materials)
     names = [given.get(k, f"material {k}") for k in range(count if count <= MOST_PHASES else 0)]
     data = {"material": np.zeros((n, 1), np.float32), "normal": np.zeros((n, 3), np.float32)}
+    data |= {f"fraction of {name}": np.zeros((n, 1), np.float32) for name in names}
     for block in points.blocks:
-        largest = block.layer_volumes().argmax(axis=1, keepdims=True)
-        data["material"][block.cells] = np.take_along_axis(block.mixture.indices, largest, axis=1)
-    data["normal"][:, : points.cuts.normals.shape[2]] = points.cell_normals()
-    for phase, name in enumerate(names):
-        data[f"fraction of {name}"] = points.cell_fractions(phase).astype(np.float32)[:, None]
+        volumes, phases = block.layer_volumes(), block.mixture.indices
+        data["material"][block.cells] = np.take_along_axis(
+            phases, volumes.argmax(axis=1, keepdims=True), axis=1
+        )
+        for phase in np.unique(phases[: 1 if block.mixture.is_uniform else None]) if names else ():
+            shares = ((phases == phase) * volumes).sum(axis=1) / volumes.sum(axis=1)
+            data[f"fraction of {names[phase]}"][block.cells, 0] = shares
+    normals = points.cell_normals()
+    data["normal"][:, : normals.shape[1]] = normals[points.cuts.cell_of(np.arange(n))]
     if sample is not None:
         with collective(comm):
             data |= _cell_means(points, sample, names)
-    conducts = points.layout.kinematics == CONDUCTION
-    return Snapshot(comm, piece, "temperature" if conducts else "displacement", data)
+    conducts, sharp = points.layout.kinematics == CONDUCTION, None
+    if outlines is not None:
+        own = _with_von_mises({name: values[points.cuts.count :] for name, values in data.items()})
+        sharp = Sharp(outlines, own, *_patches(surfaces, normals.shape[1]))
+        data = {name: _of_cells(points.cuts, name, values) for name, values in data.items()}
+    return Snapshot(
+        comm, piece, "temperature" if conducts else "displacement", _with_von_mises(data), sharp
+    )
+
+
+def _of_cells(cuts: Cuts, name: str, values: Floats) -> Floats:
+    """Give split cells the mean of the pieces that have a value, or the largest one's material."""
+    result, own = values[: cuts.count], values[cuts.count :]
+    if name == "material":
+        order = np.argsort(cuts.share.round(9), kind="stable")
+        result[cuts.home[order]] = own[order]
+        return result
+    (cells, group), known = np.unique(cuts.home, return_inverse=True), ~np.isnan(own[:, 0])
+    sums = (integrals(group[known], cuts.share[known], v, len(cells)) for v in (own[known], 1.0))
+    result[cells] = means(*sums)
+    return result
+
+
+def _patches(surfaces: Surfaces | None, dim: int) -> tuple[Indices, Floats, dict[str, Floats]]:
+    if surfaces is None:
+        return np.zeros(0, int), np.zeros((0, dim)), {}
+    fields = surfaces.fields
+    sense = np.sign(surfaces.phases[:, :1] - surfaces.phases[:, 1:])
+    data: dict[str, Any] = {
+        "inside": surfaces.phases.max(axis=1),
+        "outside": surfaces.phases.min(axis=1),
+    }
+    data["normal"] = sense * fields.normal
+    if fields.traction.ndim == 1:
+        data |= {"normal flux": sense[:, 0] * fields.flux, "jump": sense[:, 0] * fields.jump}
+    else:
+        data |= {"traction": sense * fields.traction, "jump": sense * fields.jump}
+        data |= {"normal traction": fields.normal_traction, "shear traction": fields.shear_traction}
+    return (
+        surfaces.cell,
+        fields.x,
+        {name: v[:, None] if v.ndim == 1 else v for name, v in data.items()},
+    )
+
+
+def _with_von_mises(data: dict[str, Floats]) -> dict[str, Floats]:
+    for name in [name for name in data if name.startswith("stress")]:
+        parts = (data[name][part][:, _FULL] for part in chunks(len(data[name]) or 1, 1 << 16))
+        data["von Mises" + name.removeprefix("stress")] = np.concatenate(
+            list(map(von_mises, parts))
+        )[:, None]
+    return data
 
 
 def _tensors(fields: Fields, conducts: bool) -> dict[str, Floats]:
@@ -149,7 +214,4 @@ def _cell_means(points: MaterialPoints, sample: Sampler, names: list[str]) -> di
                     mean = means(integrate(values), integrate(1.0))
                     for k in np.unique(owner):
                         data[key + suffixes[k]][cells[owner == k]] = mean[owner == k]
-    for suffix in () if conducts else suffixes:
-        parts = (data["stress" + suffix][part][:, _FULL] for part in chunks(n or 1, 1 << 16))
-        data["von Mises" + suffix] = np.concatenate(list(map(von_mises, parts)))[:, None]
     return data

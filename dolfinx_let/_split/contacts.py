@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._arrays import Floats, Indices, Mask
 from dolfinx_let._geometry.cutting.cells import GridCells
 from dolfinx_let._geometry.splitting.monomials import linear, on_face
 from dolfinx_let._geometry.splitting.pieces import Interfaces, face_areas, rows_of
@@ -24,22 +24,28 @@ class Contacts(NamedTuple):
         places: The places of the two pieces in them.
         phases: Their phases.
         face: The face of the near cell.
+        apart: Whether they are perfectly bonded, but share no values.
     """
 
     cells: Indices
     places: Indices
     phases: Indices
     face: Indices
+    apart: Mask
 
     @classmethod
     def of(cls, found: Indices, around: Surroundings, cells: GridCells) -> "Contacts":
         """Return the contacts that ``sharing`` found, from each side that is among ``cells``."""
-        lower, axis, places = found[:, 0], found[:, 1], found[:, 2:]
+        lower, axis, places = found[:, 0], found[:, 1], found[:, 2:4]
         strides = np.cumprod([1, *around.shape[:0:-1]])[::-1]
         pairs = np.column_stack([lower, lower + strides[axis]])
         pairs, places = (np.vstack([both, both[:, ::-1]]) for both in (pairs, places))
         every = cls(
-            pairs, places, around.phase_of(pairs, places), np.append(2 * axis + 1, 2 * axis)
+            pairs,
+            places,
+            around.phase_of(pairs, places),
+            np.append(2 * axis + 1, 2 * axis),
+            np.tile(found[:, 4] > 0, 2),
         )
         return rows_of(every, around.local(pairs[:, 0], cells) >= 0)
 
@@ -68,5 +74,11 @@ class Contacts(NamedTuple):
         spread = trace[:, :1, None] * (spread + center[:, None] * center[..., None])
         pair = np.column_stack([pieces, np.full(n, -1)])
         return Interfaces(
-            pair, closing, trace, spread, trace[:, :1] * axis, sparse.csr_array((n, 4**dim))
+            pair,
+            closing,
+            trace,
+            spread,
+            trace[:, :1] * axis,
+            np.zeros((n, 2 * dim)),
+            sparse.csr_array((n, 4**dim)),
         )

@@ -23,7 +23,9 @@ def hourglass_scales(sizes: Floats) -> Floats:
     return np.cbrt(sizes)
 
 
-def batches_of(geometry: SplitGeometry, pieces: Indices, lifted: Floats) -> PieceBatches:
+def batches_of(
+    geometry: SplitGeometry, modes: CellModes, pieces: Indices, lifted: Floats
+) -> PieceBatches:
     """Return the batches of some pieces, where −1 is an empty lane, with their ``lifted`` gaps."""
     (_, c, dim, _), n, present = lifted.shape, geometry.extras.shape[1], pieces[:, None] >= 0
     means = geometry.means[pieces] * monomials(np.full(dim, 2.0))[:-1]
@@ -39,7 +41,14 @@ def batches_of(geometry: SplitGeometry, pieces: Indices, lifted: Floats) -> Piec
         empty_batches(len(pieces), c, dim),
     )
     return PieceBatches(
-        0, to_batches(numbers * present), ends, extras, lifted, stresses, np.zeros(n * c * WIDTH)
+        0,
+        to_batches(modes.first_nodes(geometry.cuts.home[pieces])),
+        to_batches(numbers * present),
+        ends,
+        extras,
+        lifted,
+        stresses,
+        np.zeros(n * c * WIDTH),
     )
 
 
@@ -68,7 +77,7 @@ class SplitForces:
         pieces = np.concatenate([np.zeros(0, int), *lanes])
         self.slots = np.empty(len(cuts.home), np.uint32)
         self.slots[pieces[pieces >= 0]] = np.flatnonzero(pieces >= 0)
-        self.batches = batches_of(geometry, pieces, empty_batches(len(pieces), c, dim))
+        self.batches = batches_of(geometry, modes, pieces, empty_batches(len(pieces), c, dim))
 
         whole = {b: (b.cells, WHOLE_CELLS) for b in points.blocks if b.cells[0] < cuts.count}
         self._whole, self._spacing = (

@@ -47,7 +47,7 @@ class Patches(NamedTuple):
 
 
 class Seams(NamedTuple):
-    """What the joints are made from: the interfaces in cells, and then the imperfect contacts.
+    """What the joints are made from: the interfaces in cells, and then the contacts that need one.
 
     Attributes:
         interfaces: Their moments.
@@ -68,7 +68,7 @@ def _springs(model: Model, phases: Indices) -> Floats:
 
 
 class SplitGeometry:
-    """A *piece* is here also a whole cell, if it has an extra or an imperfect contact.
+    """A *piece* is here also a whole cell, if it has an extra or holds the joint of a contact.
 
     Every rank must make one.
 
@@ -83,7 +83,7 @@ class SplitGeometry:
         keys: The key of each extra in the tail, as in ``SplitPartition``.
         patches: The interfaces that have joints.
         openings: The tail's row for the opening of each, or ``NONE``.
-        contacts: The perfect contacts, from each side that this rank has.
+        contacts: The contacts that have none, from each side that this rank has.
         outside: With free faces, ∫ shape function × N in ξ over each piece's part of them.
     """
 
@@ -98,14 +98,14 @@ class SplitGeometry:
         centroids = (moments[:, linear(self._dim)] / moments[:, :1]).clip(-0.5, 0.5)
         support = moments[:, :1] * monomials(centroids) @ to_nodal(self._dim)
         around = surroundings(self._grid, cells, splits, support)
-        found = sharing(around, Bonds.of(model, phases, self._grid, self._boundary))
+        bonds = Bonds.of(model, phases, self._grid, self._boundary)
+        found = sharing(around, bonds)
         contacts = Contacts.of(found.contacts, around, cells)
-        imperfect = np.isfinite(_springs(model, contacts.phases)).any(axis=1)
-        # The lower cell holds the spring of an imperfect contact.
-        held, contacts = (
-            rows_of(contacts, imperfect & (contacts.face % 2 == 1)),
-            rows_of(contacts, ~imperfect),
-        )
+        # A contact that shares no values gets a joint, which its softer side holds.
+        jointed = contacts.apart | np.isfinite(_springs(model, contacts.phases)).any(axis=1)
+        near, far = bonds.weight[contacts.phases].T
+        holds = np.where(near == far, contacts.face % 2 == 1, near < far)
+        held, contacts = rows_of(contacts, jointed & holds), rows_of(contacts, ~jointed)
 
         needed = around.local(np.append(found.extras[:, 0], held.cells[:, 0]), cells)
         needed = needed[needed >= 0]
@@ -213,7 +213,9 @@ class SplitGeometry:
         wanted, order = piece * 8 + (np.arange(2**self._dim) ^ 1 << axis), np.argsort(keys)
         nearest = order[np.searchsorted(keys, wanted, sorter=order).clip(max=len(keys) - 1)]
         far = np.where(keys[nearest] == wanted, np.append(rows, NONE)[nearest], NONE)
-        gaps[:, 1] = np.where(corners(self._dim).T[axis[:, 0]] > 0, far, gaps[:, 0])
+        gaps[:, 1] = np.where(
+            (corners(self._dim).T[axis[:, 0]] > 0) == contacts.face[:, None] % 2, far, gaps[:, 0]
+        )
 
     def _outside(self, splits: Splits) -> Floats:
         dim, home = self._dim, self.cuts.home

@@ -9,7 +9,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, chunks
 from dolfinx_let._geometry.splitting.monomials import monomials, nodal_slopes, to_nodal
-from dolfinx_let._geometry.splitting.pieces import Interfaces, face_areas, rows_of
+from dolfinx_let._geometry.splitting.pieces import UNCOVERED, Interfaces, face_areas, rows_of
 from dolfinx_let._kernels.lanes import WIDTH, to_batches
 from dolfinx_let._materials.law import is_pore
 from dolfinx_let._materials.virgin import mean_shear_stiffness, typical_tangents
@@ -20,7 +20,7 @@ from dolfinx_let._split.partition import NONE
 
 # The penalties, in units of the softer side's shear modulus over the cell size: on the mean gap, on
 # its variation along the interface, and on the gaps at the corners.
-_MEAN, _VARIATION, _CORNERS = 5.0, 0.03, 1e-6
+_MEAN, _VARIATION, _CORNERS = 5.0, 0.03, 1e-7
 
 # The penalty yields when its traction is this share of the flow stress, which is that at this
 # shear.
@@ -87,8 +87,14 @@ def _flow_stresses(points: MaterialPoints, dt: float) -> Floats:
     return result
 
 
-def _matrices(interfaces: Interfaces, center: Floats, springs: Floats) -> tuple[Floats, Floats]:
-    """Return the closing and the penalty, for the weaker ``springs`` in the penalty's units."""
+def _matrices(
+    interfaces: Interfaces, center: Floats, springs: Floats, contrast: Floats
+) -> tuple[Floats, Floats]:
+    """Return the closing and the penalty, in units of the softer side's modulus.
+
+    ``springs`` are the weaker of each interface's two, and ``contrast`` is the stiffer side's
+    modulus.
+    """
     (count, n, dim), area = interfaces.closing.shape, interfaces.trace[:, 0]
     nodal, mean = to_nodal(dim), interfaces.trace / area[:, None]
     # An opening is uniform. Of the rest of the gap, its spring takes a share as if in series.
@@ -100,9 +106,18 @@ def _matrices(interfaces: Interfaces, center: Floats, springs: Floats) -> tuple[
     covariance = interfaces.spread - area[:, None, None] * center[:, None] * center[..., None]
     slopes, mean = nodal_slopes(monomials(center), dim), mean @ nodal
     penalty = slopes @ (variation[:, None, None] * covariance) @ slopes.swapaxes(1, 2)
-    penalty += (_MEAN * area[:, None] * mean)[..., None] * mean[:, None] + _CORNERS / n * np.eye(n)
-    near = np.flatnonzero((np.diff(interfaces.on_face.indptr) > 0) & (bonded == 1))
-    penalty[near] += nodal.T @ interfaces.on_face[near].toarray().reshape(-1, n, n) @ nodal
+    penalty += (_MEAN * area[:, None] * mean)[..., None] * mean[:, None]
+    penalty += (interfaces.pair[:, 1] >= 0)[:, None, None] * _CORNERS / n * np.eye(n)
+    # An interface that comes to cover a face ends with shared values there, so it closes on the
+    # way.
+    covers = (
+        contrast
+        * (bonded == 1)
+        * np.maximum(1 - (1 - interfaces.beside.max(axis=1)) / UNCOVERED, 0) ** 2
+    )
+    near = np.flatnonzero(covers)
+    on_face = interfaces.on_face[near].toarray().reshape(-1, n, n)
+    penalty[near] += covers[near, None, None] * nodal.T @ on_face @ nodal
     return nodal.T @ closing, penalty[:, *np.tril_indices(n)].reshape(count, n * (n + 1) // 2)
 
 
@@ -148,6 +163,7 @@ class Bonding:
         self.springs = (unit * area)[opens, None] * springs[opens]
         self._onset = to_batches(unit * area / _MEAN * (_YIELD * size / soft) ** 2)
 
+        contrast = np.where(pores[:, 0], 0, moduli[pieces].max(axis=1) / moduli[pieces].min(axis=1))
         n, batches = 2**dim, len(self._onset)
         closing, penalty = (
             np.empty((batches, n, dim, WIDTH)),
@@ -155,7 +171,10 @@ class Bonding:
         )
         for part in chunks(len(area), _JOINTS_AT_ONCE):
             own = _matrices(
-                rows_of(interfaces, part), geometry.patches.center[part], springs[part].min(axis=1)
+                rows_of(interfaces, part),
+                geometry.patches.center[part],
+                springs[part].min(axis=1),
+                contrast[part],
             )
             rows = slice(part.start // WIDTH, -(-part.stop // WIDTH))
             closing[rows], penalty[rows] = to_batches(own[0]), to_batches(unit[part, None] * own[1])

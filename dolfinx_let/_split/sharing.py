@@ -1,8 +1,9 @@
 """Which pieces share a nodal value, compiled.
 
 Pieces that meet across a face share their values at its nodes, whatever their phases, unless one is
-a pore or their bond is imperfect. At each node, the value with the most stiffness behind it is the
-grid's own. Each other is an *extra*: an unknown that is added to the grid's value.
+a pore, their bond is imperfect, or one phase ends on a part of the other's face. At each node, the
+value with the most stiffness behind it is the grid's own. Each other is an *extra*: an unknown that
+is added to the grid's value.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, Mask
 from dolfinx_let._geometry.splitting.facets import MOST_PIECES, join, root
+from dolfinx_let._geometry.splitting.pieces import UNCOVERED
 from dolfinx_let._grid.partition import Partition
 from dolfinx_let._kernels.compiled import helper, kernel
 from dolfinx_let._materials.law import Phase
@@ -72,7 +74,8 @@ class Sharing(NamedTuple):
         extras: For each corner of a piece that has an extra: the cell, the piece's place in it, the
             corner, the node, and the extra's place among those of the node.
         contacts: For each pair of pieces of different phases that meet across a face: the lower
-            cell, the axis, and the places of the lower and the upper piece.
+            cell, the axis, the places of the lower and the upper piece, and whether they are
+            perfectly bonded but share no values.
     """
 
     extras: Indices
@@ -95,6 +98,22 @@ def _bonded(bonds: Bonds, first: int, second: int) -> bool:
         if pair[0] == first and pair[1] == second:
             return False
     return not (_is_pore(bonds, first) or _is_pore(bonds, second))
+
+
+@helper
+def _ends_on_face(around: Surroundings, lower: int, upper: int, axis: int, p: int, q: int) -> bool:
+    """Return whether one piece has the whole face, and one of another phase only a part of it.
+
+    Shared values would then tie the two phases together beside the contact too.
+    """
+    first, second = _phase(around, lower, p), _phase(around, upper, q)
+    areas = around.faces[p, 2 * axis + 1, 0], around.faces[q, 2 * axis, 0]
+    return (
+        first != second
+        and min(first, second) >= 0
+        and min(areas) < 1 - UNCOVERED
+        and max(areas) > 1 - _SAME
+    )
 
 
 @helper
@@ -178,6 +197,7 @@ def _join_pieces(around: Surroundings, bonds: Bonds, node: _Node, corner: int, a
             for a in range(around.sizes[lower]):
                 p = around.first[lower] + a
                 bonded = _bonded(bonds, _phase(around, lower, p), _phase(around, upper, q))
+                bonded &= not _ends_on_face(around, lower, upper, axis, p, q)
                 if bonded and _meet(around, lower, upper, axis, p, q):
                     join(node.parent, node.starts[corner | 1 << axis] + a, member)
 
@@ -250,7 +270,7 @@ def _extras(around: Surroundings, bonds: Bonds, below: Indices) -> Indices:
 
 @kernel
 def _contacts(around: Surroundings, bonds: Bonds, below: Indices) -> Indices:
-    found = [(0, 0, 0, 0)]
+    found = [(0, 0, 0, 0, 0)]
     for j in range(len(around.shape)):
         for upper in range(below[1 << j], len(around.phase)):
             lower = upper - below[1 << j]
@@ -263,7 +283,8 @@ def _contacts(around: Surroundings, bonds: Bonds, below: Indices) -> Indices:
                     first, second = _phase(around, lower, p), _phase(around, upper, q)
                     differ = first != second and min(first, second) >= 0
                     if differ and _meet(around, lower, upper, j, p, q):
-                        found.append((lower, j, a, b))
+                        apart = _ends_on_face(around, lower, upper, j, p, q)
+                        found.append((lower, j, a, b, int(apart and _bonded(bonds, first, second))))
     return np.array(found)[1:]
 
 

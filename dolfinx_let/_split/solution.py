@@ -54,7 +54,7 @@ class SplitSolution(GridSolution):
         if not len(cells) or cells[0] < cuts.count:
             return super().sample(cells)
         pieces, home = cells - cuts.count, cuts.cell_of(cells)
-        batches = batches_of(geometry, pieces, to_batches(self._lifted[pieces]))
+        batches = batches_of(geometry, modes, pieces, to_batches(self._lifted[pieces]))
         gradient = modes.gradients(self._u, modes.first_nodes(home), modes.shift(self._H), batches)
         flat = np.ravel_multi_index(tuple(self._cells.grid_indices(home).T), self._cells.grid.cells)
         return gradient, geometry.positions(cells), flat

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._arrays import Floats, Indices, Mask
 from dolfinx_let._geometry.cutting.clipping import halve, subdivide
 from dolfinx_let._geometry.cutting.element import box_element
 from dolfinx_let._geometry.splitting.facets import (
@@ -26,14 +26,15 @@ from dolfinx_let._geometry.splitting.facets import (
     new_piece,
     root,
 )
-from dolfinx_let._geometry.splitting.pieces import THINNEST, UNRESOLVED, Splits
+from dolfinx_let._geometry.splitting.pieces import UNRESOLVED, Splits
 from dolfinx_let._kernels.compiled import helper, kernel
 
 # A cell is not split if it needs more level sets, more patterns in a box, or parts of a facet.
 _MOST_SURFACES, _MOST_PATTERNS, _MOST_PARTS = 24, 16, 256
 
-# A facet this close to a face, in cell sizes, is about to lie on it.
-_NEAR_FACE = 0.02
+# A facet this close to a face, in cell sizes, is about to lie on it. Its weight grows up to the
+# second distance.
+_NEAR_FACE, _ON_FACE = 1e-2, 1e-5
 
 # Each level set is shifted by its own multiple of this, so that no two surfaces coincide.
 _SHIFT = 1e-10
@@ -92,7 +93,8 @@ class _Work(NamedTuple):
         stack: Facets still to be divided. Their columns are ξ, and those level sets.
         parts: The divided facets.
         part_patterns: Theirs.
-        state: The cell, its first piece, its first interface, and whether it is too intricate.
+        state: The cell, its first piece, its first interface, whether it is too intricate, and
+            whether each of its patterns counts as connected.
     """
 
     signs: Indices
@@ -107,11 +109,12 @@ class _Work(NamedTuple):
     state: Indices
 
 
-_CELL, _FIRST_PIECE, _FIRST_INTERFACE, _FAILED = range(4)
+_CELL, _FIRST_PIECE, _FIRST_INTERFACE, _FAILED, _CONNECTED = range(5)
 
 
 @helper
 def _atom(work: _Work, box: int, pattern: int) -> int:
+    box *= 1 - work.state[_CONNECTED]
     first = box * _MOST_PATTERNS
     for atom in range(first, first + work.used[box]):
         if work.patterns[atom] == pattern:
@@ -224,29 +227,31 @@ def _measure(x: Floats, means: Floats, squares: Floats, vector: Floats, dim: int
 
 @helper
 def _add_near_face(
-    sums: Floats, x: Floats, vector: Floats, scale: Floats, walls: float, means: Floats, dim: int
+    tally: Tally, row: int, x: Floats, vector: Floats, scale: Floats, means: Floats, dim: int
 ) -> None:
-    """Add a facet to ``on_face``, for faces of so many ``walls``. This overwrites ``means``."""
+    """Add a facet to ``beside`` and ``on_face``. This overwrites ``means``."""
     weight = 0.0
     for j in range(dim):
-        distance = THINNEST
+        distance = _ON_FACE
         for corner in range(dim):
             distance = max(distance, 0.5 - abs(x[corner, j]))
-        # The square keeps the weight small on the tip of a surface that only crosses the face.
-        weight += walls * vector[j] ** 2 * scale[j] * max(_NEAR_FACE / distance - 1, 0)
+        if distance < _NEAR_FACE:
+            tally.beside[row, 2 * j + (x[0, j] > 0)] += abs(vector[j]) * (1 - distance / _NEAR_FACE)
+            weight += abs(vector[j]) * scale[j] * (_NEAR_FACE / distance - 1) ** 2
     for corner in range(dim if weight > 0 else 0):
         for j in range(dim):
             for k in range(1 << j):
                 means[k | 1 << j] = means[k] * x[corner, j]
         for a in range(1 << dim):
             for b in range(1 << dim):
-                sums[a, b] += weight / dim * means[a] * means[b]
+                tally.on_face[row, a, b] += weight / dim * means[a] * means[b]
 
 
 @cache
 def _kernel(dim: int) -> Callable[..., Any]:
     def arrange(
         values: Floats,
+        gentle: Mask,
         ends: Indices,
         cells: Indices,
         division: Lattice,
@@ -268,7 +273,7 @@ def _kernel(dim: int) -> Callable[..., Any]:
             np.empty((2 * _MOST_SURFACES + 2, dim, width)),
             np.empty((_MOST_PARTS, dim, dim)),
             np.empty(_MOST_PARTS, np.int64),
-            np.empty(4, np.int64),
+            np.empty(5, np.int64),
         )
         means, squares, vector, crossings = (
             np.empty(8),
@@ -276,7 +281,6 @@ def _kernel(dim: int) -> Callable[..., Any]:
             np.empty(3),
             np.empty((4, width)),
         )
-        walls = len(outer) / (2 * dim)
         for i in range(start, len(cells)):
             if not has_room(tally):
                 return i
@@ -289,13 +293,14 @@ def _kernel(dim: int) -> Callable[..., Any]:
                 tally.counts[0],
                 tally.counts[1],
             )
+            work.state[_CONNECTED] = len(phi) == 1 and gentle[ends[i]]
             work.signs[:], work.used[:] = 0, 0
             for row in range(len(phi)):
                 for node in range(len(xi)):
                     phi[row, node] -= _SHIFT * (row + 1)
                     work.signs[node] |= (phi[row, node] < 0) << row
 
-            for wall in inner:
+            for wall in inner[: 0 if work.state[_CONNECTED] else len(inner)]:
                 pattern, changing = _signs(work, wall[2:])
                 if changing & changing - 1:
                     parts = _divide_wall(work, phi, xi, wall[2:], dim)
@@ -359,9 +364,7 @@ def _kernel(dim: int) -> Callable[..., Any]:
                                     tally, work.state[_FIRST_INTERFACE], inside, outside
                                 )
                                 add_facet(tally, pair, means, squares, vector, scale, dim)
-                                _add_near_face(
-                                    tally.on_face[pair], x, vector, scale, walls, means, dim
-                                )
+                                _add_near_face(tally, pair, x, vector, scale, means, dim)
 
             if work.state[_FAILED]:
                 tally.counts[0], tally.counts[1] = (
@@ -374,11 +377,15 @@ def _kernel(dim: int) -> Callable[..., Any]:
     return kernel(arrange, dim)
 
 
-def arrange(phi: Floats, cell: Indices, count: int, steps: int, scale: Floats) -> Splits:
+def arrange(
+    phi: Floats, gentle: Mask, cell: Indices, count: int, steps: int, scale: Floats
+) -> Splits:
     """Return the pieces, with their patterns in place of phases. Other cells get the phase 0.
 
     Args:
         phi: Level sets at the nodes of the ``lattice``, each of the size 1. They are overwritten.
+        gentle: Whether each is curved too gently to have two sides in a cell. If it is alone there,
+            it makes two pieces, even where it grazes a face. So the pieces change continuously.
         cell: The cell of each, ascending. A cell's level sets have its bits in this order.
         count: The number of all cells.
         steps: Those of the lattice.
@@ -386,5 +393,5 @@ def arrange(phi: Floats, cell: Indices, count: int, steps: int, scale: Floats) -
     """
     dim, phase = len(scale), np.zeros(count, np.int32)
     cells, starts = np.unique(cell.astype(np.int64), return_index=True)
-    given = phi, np.append(starts, len(cell)), cells, lattice(dim, steps), scale, phase
+    given = phi, gentle, np.append(starts, len(cell)), cells, lattice(dim, steps), scale, phase
     return Splits.tallied(phase, len(cells), dim, lambda *rest: _kernel(dim)(*given, *rest))

@@ -39,6 +39,7 @@ class Tally(NamedTuple):
     trace: Floats
     spread: Floats
     shadow: Floats
+    beside: Floats
     on_face: Floats
 
     @classmethod
@@ -56,6 +57,7 @@ class Tally(NamedTuple):
             np.zeros((pairs, n)),
             np.zeros((pairs, dim, dim)),
             np.zeros((pairs, dim)),
+            np.zeros((pairs, 2 * dim)),
             np.zeros((pairs, n, n)),
         )
 
@@ -88,7 +90,7 @@ def interface_row(tally: Tally, start: int, first: int, second: int) -> int:
     tally.counts[1] += 1
     tally.pair[row, 0], tally.pair[row, 1] = low, high
     tally.closing[row], tally.trace[row], tally.spread[row] = 0, 0, 0
-    tally.shadow[row], tally.on_face[row] = 0, 0
+    tally.shadow[row], tally.beside[row], tally.on_face[row] = 0, 0, 0
     return row
 
 

@@ -240,7 +240,9 @@ def _split_grey(
     # With twice as many steps as voxels, the lattice has a node at the centre of each.
     steps = 2 * int(np.ceil((cells.grid.spacing / image.voxel_size).max() - 1e-6))
     filled, cut, phi, *_ = _grey_samples(box.values, image._threshold, box.lower, box.upper, steps)
-    splits = arrange(phi, cut, len(box.cells), steps, face_areas(cells.grid.spacing))
+    splits = arrange(
+        phi, np.zeros(len(cut), bool), cut, len(box.cells), steps, face_areas(cells.grid.spacing)
+    )
     phases, unresolved = label_map(np.arange(2)), np.flatnonzero(splits.phase == UNRESOLVED)
     splits.phase[:] = phases[0]
     splits.phase[filled] = phases[1]

@@ -23,12 +23,9 @@ from dolfinx_let._geometry.splitting.surfaces import (
     surfaces_in,
 )
 
-# The steps of a cell's lattice, by dimension: for gently curved surfaces, for any others, and for
-# those with thin features.
-STEPS = {2: (4, 8, 32), 3: (2, 4, 8)}
-
-# A surface is gently curved if its radius is at least so many cells.
-_GENTLE = 2.5
+# The steps of a cell's lattice, by dimension: for the basic shapes, for any others, and for those
+# with thin features.
+STEPS = {2: (8, 16, 32), 3: (2, 4, 8)}
 
 # The lattice is refined if it loses this share of a thin feature's volume in some cell. On the
 # finest, such a cell is left unresolved if it loses that share.
@@ -70,7 +67,13 @@ def overlay(
         [np.zeros((0, (steps + 1) ** dim)), *(own.phi for own in samples.values())]
     )
     order = np.argsort(cut, kind="stable")
-    splits = arrange(phi[order], cut[order], count, steps, face_areas(cells.grid.spacing))
+    gentle = np.array(
+        [surface.least_radius >= cells.grid.spacing.max() for surface in samples], bool
+    )
+    gentle = np.repeat(gentle, [len(own.cut) for own in samples.values()])
+    splits = arrange(
+        phi[order], gentle[order], cut[order], count, steps, face_areas(cells.grid.spacing)
+    )
     bits = np.empty(len(cut), int)
     bits[order] = np.arange(len(cut)) - np.searchsorted(cut[order], cut[order])
     ends = np.cumsum([len(own.cut) for own in samples.values()])
@@ -111,10 +114,8 @@ class ShapeSplitter:
         self._inclusions, self._cells = inclusions, cells
         self._expressions = _expressions(inclusions, cells)
         self._surfaces = [list(surfaces_in(expression)) for expression in self._expressions]
-        radius = min((s.least_radius for own in self._surfaces for s in own), default=np.inf)
-        self.first_steps = STEPS[cells.element.dim][
-            bool(radius < _GENTLE * cells.grid.spacing.max())
-        ]
+        is_basic = all(surface.least_radius for own in self._surfaces for surface in own)
+        self.first_steps = STEPS[cells.element.dim][not is_basic]
 
     def split(self, steps: int) -> tuple[Splits, Floats, float]:
         """Return the pieces, whether each inclusion was found, and the lattice's largest loss."""

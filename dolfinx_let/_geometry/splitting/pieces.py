@@ -21,6 +21,9 @@ UNRESOLVED = -2
 # A piece is given to its neighbour if it is thinner than this, or has less volume, in cell sizes.
 THINNEST, _SMALLEST = 1e-7, 1e-12
 
+# An interface that leaves less than this share of a face uncovered counts as covering it.
+UNCOVERED = 0.1
+
 _CELLS_AT_ONCE = 1 << 13
 
 
@@ -49,8 +52,9 @@ class Interfaces(NamedTuple):
         trace: ∫ monomial dA, ``(n, monomials)``.
         spread: ∫ ξ ⊗ ξ dA.
         shadow: ∫ |Nⱼ| dA.
+        beside: The share of each face that it is about to lie on.
         on_face: ∫ w monomial × monomial dA. The weight w is zero except where the surface is about
-            to lie on a face of the cell, and there grows without bound. A sparse row for each.
+            to lie on a face of the cell, and there grows to 10⁶. A sparse row for each.
     """
 
     pair: Indices
@@ -58,6 +62,7 @@ class Interfaces(NamedTuple):
     trace: Floats
     spread: Floats
     shadow: Floats
+    beside: Floats
     on_face: sparse.csr_array
 
 

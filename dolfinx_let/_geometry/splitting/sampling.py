@@ -114,13 +114,15 @@ def _losses(
         return surface(x.reshape(3, -1)).reshape(x.shape[1:])
 
     true, mean_normal = exact.fraction_and_flatness(field, corners[..., rows], element)
-    facing = (mean_normal < _FACING) & (true > 0) & (true < 1)
-    rows, true, own = rows[facing], true[facing], subdivide(element, steps)
-    if not rows.size:
-        return rows, np.zeros(0)
-    ends, nothing = np.arange(len(rows) + 1), np.zeros((phi.shape[1], 0))
-    seen = 1 - positive_part(phi[rows], ends, own.boxes, own.simplices, nothing)[0]
-    return patch.cells[near[rows]], np.abs(seen - true) / np.minimum(true, 1 - true)
+    ends, nothing, own = (
+        np.arange(len(rows) + 1),
+        np.zeros((phi.shape[1], 0)),
+        subdivide(element, steps),
+    )
+    lost = np.abs(1 - positive_part(phi[rows], ends, own.boxes, own.simplices, nothing)[0] - true)
+    # The lattice also blunts sharp edges, but those lose less than this and join nothing.
+    thin = ((mean_normal < _FACING) | (lost > 0.5 / steps**2)) & (true > 0) & (true < 1)
+    return patch.cells[near[rows[thin]]], lost[thin] / np.minimum(true, 1 - true)[thin]
 
 
 def sample(surface: Surface, cells: GridCells, steps: int, wraps: bool) -> Samples:

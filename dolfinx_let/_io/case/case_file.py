@@ -39,6 +39,7 @@ from dolfinx_let._materials.protocol import Material
 from dolfinx_let._materials.void import Void
 from dolfinx_let._model.composite import Composite, model_of
 from dolfinx_let._model.discretization import Discretization
+from dolfinx_let._model.interface import Interface
 from dolfinx_let._parallel import collective
 from dolfinx_let._points.layout import Layout
 from dolfinx_let._points.placement import make_layout
@@ -120,7 +121,9 @@ def read_case(comm: MPI.Intracomm, path: Path) -> Case:
 def _case(comm: MPI.Intracomm, table: Table, folder: Path) -> Case:
     domains = ("cell", "image", "mesh")
     top = checked(
-        table, ["materials"], (*domains, "shapes", "discretization", "solver", "load", "output")
+        table,
+        ["materials"],
+        (*domains, "shapes", "interfaces", "discretization", "solver", "load", "output"),
     )
     if sum(name in top for name in domains) != 1:
         raise InputError("the case needs a [cell] or an [image] or a [mesh], and only one of them")
@@ -134,6 +137,7 @@ def _case(comm: MPI.Intracomm, table: Table, folder: Path) -> Case:
         with collective(comm):
             domain, composite = (_cell if "cell" in top else _image)(top, materials, folder)
         dim, options["comm"] = len(domain.cells), comm
+    model_of(composite).bond(_interfaces(top, materials, composite))
     with within("[discretization]"):
         plane = Discretization(plane=options.get("plane", "strain"))
         size = plane.gradient_size(dim)
@@ -154,6 +158,24 @@ def _materials(value: Any) -> dict[str, Material]:
 
 def _named(name: Any, materials: dict[str, Material]) -> Material:
     return materials[known_word("material", name, materials)]
+
+
+def _interfaces(
+    top: Table, materials: dict[str, Material], composite: Composite
+) -> list[Interface]:
+    def named(between: Any, **bond: Any) -> Interface:
+        if not isinstance(between, list):
+            raise InputError('between must name two different materials, as in ["glass", "resin"]')
+        for name in between:
+            if _named(name, materials) not in model_of(composite).index:
+                raise InputError(f"no shape or label has the material {name!r}")
+        return Interface([_named(name, materials) for name in between], **bond)
+
+    interfaces = []
+    for number, table in enumerate(as_tables("interfaces", top.get("interfaces", [])), 1):
+        with within(f"interface {number}"):
+            interfaces.append(named(**checked(table, *parameters(Interface))))
+    return interfaces
 
 
 def _with_shapes(

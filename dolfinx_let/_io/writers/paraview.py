@@ -1,42 +1,24 @@
 """Time series that ParaView opens. Every rank writes its own piece of each step."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
-from xml.sax.saxutils import escape
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats, number
 from dolfinx_let._errors import InputError
+from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._io.files import replacing, writing
 from dolfinx_let._io.solved import core_of
 from dolfinx_let._io.vtk import vtk_errors
+from dolfinx_let._io.writers.datasets import add_arrays, in_space, printable, unstructured
+from dolfinx_let._io.writers.pieces import clipped_pieces, interface_polygons
 from dolfinx_let._materials.protocol import Material
-from dolfinx_let._results.snapshot import GridPiece, MeshPiece, Snapshot
-
-# VTK's number for each cell type, and its order of Basix's corners.
-_CELLS = {
-    "triangle": (5, [0, 1, 2]),
-    "quadrilateral": (9, [0, 1, 3, 2]),
-    "tetrahedron": (10, [0, 1, 2, 3]),
-    "hexahedron": (12, [0, 1, 3, 2, 4, 5, 7, 6]),
-}
-
-
-def _printable(name: str) -> str:
-    """Replace the characters that XML cannot hold."""
-    return re.sub("[\x00-\x1f\ufffe\uffff]", "\ufffd", name)
-
-
-def _in_space(values: Any, fill: float = 0.0) -> Floats:
-    """Give plane vectors, along the last axis, their third component."""
-    values = np.asarray(values, dtype=float)
-    extra = [(0, 0)] * (values.ndim - 1) + [(0, int(values.shape[-1] == 2))]
-    return np.pad(values, extra, constant_values=fill)
+from dolfinx_let._results.snapshot import GridPiece, Snapshot
 
 
 def _extent(ranges: Any) -> list[int]:
@@ -52,8 +34,8 @@ def _image(piece: GridPiece, data: dict[str, Floats]) -> tuple[Any, Floats, dict
 
     image, cells = vtkImageData(), list(map(len, piece.ranges))
     image.SetExtent(_extent(piece.ranges))
-    image.SetOrigin(_in_space(piece.grid.origin))
-    image.SetSpacing(_in_space(piece.grid.spacing, 1.0))
+    image.SetOrigin(in_space(piece.grid.origin))
+    image.SetSpacing(in_space(piece.grid.spacing, 1.0))
 
     def x_fastest(values: Floats) -> Floats:
         return values.reshape(-1, values.shape[-1], order="F")
@@ -62,72 +44,90 @@ def _image(piece: GridPiece, data: dict[str, Floats]) -> tuple[Any, Floats, dict
     return image, x_fastest(piece.nodal), ordered
 
 
-def _unstructured(piece: MeshPiece) -> Any:
-    from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
-    from vtkmodules.vtkCommonCore import vtkPoints
-    from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
-
-    mesh, points, cells = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
-    kind, order = _CELLS[piece.cell_type]
-    points.SetData(numpy_to_vtk(_in_space(piece.x), deep=True))
-    corners = piece.corners[:, order].astype(np.int64).ravel()
-    cells.SetData(len(order), numpy_to_vtkIdTypeArray(corners, deep=True))
-    mesh.SetPoints(points)
-    mesh.SetCells(kind, cells)
-    return mesh
-
-
-def _write_piece(path: Path, snapshot: Snapshot) -> None:
-    from vtkmodules import vtkIOXML
-    from vtkmodules.util.numpy_support import numpy_to_vtk
-
+def _main_dataset(snapshot: Snapshot) -> Any:
     piece, data = snapshot.piece, snapshot.data
     if isinstance(piece, GridPiece):
         dataset, nodal, data = _image(piece, data)
-        writer: Any = vtkIOXML.vtkXMLImageDataWriter()
     else:
-        dataset, nodal = _unstructured(piece), piece.nodal
-        writer = vtkIOXML.vtkXMLUnstructuredGridWriter()
-    on_nodes = {snapshot.unknown: _in_space(nodal)}
-    for target, arrays in ((dataset.GetPointData(), on_nodes), (dataset.GetCellData(), data)):
-        for name, values in arrays.items():
-            array = numpy_to_vtk(np.ascontiguousarray(values, dtype=np.float32))
-            # VTK writes a name into its XML as it is.
-            array.SetName(escape(_printable(name), {'"': "&quot;"}))
-            target.AddArray(array)
+        dataset, nodal = unstructured(piece), piece.nodal
+    add_arrays(dataset, {snapshot.unknown: in_space(nodal)}, data)
+    return dataset
+
+
+class _Series(NamedTuple):
+    """One of the series that show a snapshot.
+
+    Attributes:
+        suffix: What its files add to the name.
+        grid: The grid, if it is written as an image.
+        on_nodes: Arrays like those on its points.
+        in_cells: Arrays like those in its cells.
+        dataset: Returns this rank's part, unless it has none.
+    """
+
+    suffix: str
+    grid: Grid | None
+    on_nodes: dict[str, Floats]
+    in_cells: dict[str, Floats]
+    dataset: Callable[[], Any] | None
+
+
+def _all_series(snapshot: Snapshot) -> Iterator[_Series]:
+    piece, sharp, has_cells = snapshot.piece, snapshot.sharp, len(snapshot.data["material"]) > 0
+    grid, on_nodes = (
+        piece.grid if isinstance(piece, GridPiece) else None,
+        {snapshot.unknown: in_space(piece.nodal[:0])},
+    )
+    yield _Series(
+        "", grid, on_nodes, snapshot.data, partial(_main_dataset, snapshot) if has_cells else None
+    )
+    if sharp is not None and isinstance(piece, GridPiece):
+        yield _Series(
+            "-pieces",
+            None,
+            on_nodes,
+            sharp.data,
+            partial(clipped_pieces, snapshot, piece, sharp) if has_cells else None,
+        )
+        polygons = partial(interface_polygons, piece, sharp) if len(sharp.patch_cell) else None
+        yield _Series("-interfaces", None, {}, sharp.patch_data, polygons)
+
+
+def _write_piece(path: Path, dataset: Any) -> None:
+    from vtkmodules import vtkIOXML
+
+    is_image = dataset.IsA("vtkImageData")
+    writer = (
+        vtkIOXML.vtkXMLImageDataWriter() if is_image else vtkIOXML.vtkXMLUnstructuredGridWriter()
+    )
     writer.SetInputData(dataset)
     writer.SetHeaderTypeToUInt64()
     writer.SetCompressionLevel(1)
     writer.EncodeAppendedDataOff()
-    with replacing(path) as partial, vtk_errors():
-        writer.SetFileName(str(partial))
+    with replacing(path) as unfinished, vtk_errors():
+        writer.SetFileName(str(unfinished))
         if not writer.Write() or writer.GetErrorCode():
             raise OSError("VTK could not write the fields; is the disk full?")
 
 
-def _index(snapshot: Snapshot, pieces: list[dict[str, str]]) -> ElementTree.Element:
+def _index(series: _Series, pieces: list[dict[str, str]]) -> ElementTree.Element:
     """Return the file that joins the ranks' pieces of one step."""
-    piece, add = snapshot.piece, ElementTree.SubElement
-    kind = "PImageData" if isinstance(piece, GridPiece) else "PUnstructuredGrid"
+    grid, add = series.grid, ElementTree.SubElement
+    kind = "PUnstructuredGrid" if grid is None else "PImageData"
     root = ElementTree.Element("VTKFile", type=kind, version="1.0")
     body = add(root, kind, GhostLevel="0")
-    if isinstance(piece, GridPiece):
-        body.set("WholeExtent", _words(_extent(map(range, piece.grid.cells))))
-        body.set("Origin", _words(_in_space(piece.grid.origin)))
-        body.set("Spacing", _words(_in_space(piece.grid.spacing, 1.0)))
-    else:
+    if grid is None:
         add(add(body, "PPoints"), "PDataArray", type="Float64", NumberOfComponents="3")
-    on_nodes = {snapshot.unknown: _in_space(piece.nodal[:0])}
-    for section, arrays in (("PPointData", on_nodes), ("PCellData", snapshot.data)):
+    else:
+        body.set("WholeExtent", _words(_extent(map(range, grid.cells))))
+        body.set("Origin", _words(in_space(grid.origin)))
+        body.set("Spacing", _words(in_space(grid.spacing, 1.0)))
+    for section, arrays in (("PPointData", series.on_nodes), ("PCellData", series.in_cells)):
         parent = add(body, section)
         for name, values in arrays.items():
             width = str(values.shape[-1])
             add(
-                parent,
-                "PDataArray",
-                type="Float32",
-                Name=_printable(name),
-                NumberOfComponents=width,
+                parent, "PDataArray", type="Float32", Name=printable(name), NumberOfComponents=width
             )
     for attributes in pieces:
         add(body, "Piece", attributes)
@@ -136,8 +136,8 @@ def _index(snapshot: Snapshot, pieces: list[dict[str, str]]) -> ElementTree.Elem
 
 def _save(path: Path, root: ElementTree.Element) -> None:
     ElementTree.indent(root)
-    with replacing(path) as partial:
-        ElementTree.ElementTree(root).write(partial, encoding="utf-8", xml_declaration=True)
+    with replacing(path) as unfinished:
+        ElementTree.ElementTree(root).write(unfinished, encoding="utf-8", xml_declaration=True)
 
 
 class FieldWriter:
@@ -145,6 +145,7 @@ class FieldWriter:
 
     Args:
         file: The ``.pvd`` file to open in ParaView. Its data go into a folder of the same name.
+            Split cells also get ``NAME-pieces.pvd`` and ``NAME-interfaces.pvd`` beside it.
         materials: The materials by the names that their fields should carry.
         append: Whether to continue an existing series. A step replaces those at its time and
             later. Without this, an existing series is refused.
@@ -165,35 +166,42 @@ class FieldWriter:
         """Add a ``UnitCell``, a ``Problem`` or a ``MaterialField``, by default at its own time."""
         snapshot = core_of(solved).snapshot(self._materials)
         time = core_of(solved).time if time is None else number("time", time)
-        comm, folder, series = snapshot.comm, self._file.with_suffix(""), []
+        for series in _all_series(snapshot):
+            self._write(snapshot, series, time)
+        self._append = True
+
+    def _write(self, snapshot: Snapshot, series: _Series, time: float) -> None:
+        comm, folder, steps = snapshot.comm, self._file.with_suffix(""), []
+        file = self._file.with_stem(self._file.stem + series.suffix)
         with writing(comm, folder) as root:
             if root:
-                series = [(t, file) for t, file in self._series() if t < time - 1e-12 * abs(time)]
+                steps = [(t, name) for t, name in self._steps(file) if t < time - 1e-12 * abs(time)]
                 folder.mkdir(parents=True, exist_ok=True)
-        self._append, name = True, f"step-{comm.bcast(len(series)) + 1:04}"
+        name = f"step-{comm.bcast(len(steps)) + 1:04}{series.suffix}"
 
-        on_grid = isinstance(snapshot.piece, GridPiece)
-        suffix, entry = "vti" if on_grid else "vtu", None
+        suffix, entry = "vtu" if series.grid is None else "vti", None
         with writing(comm, folder):
-            if len(snapshot.data["material"]):
+            if series.dataset is not None:
                 entry = {"Source": f"{name}-{comm.rank}.{suffix}"}
-                if isinstance(snapshot.piece, GridPiece):
+                if series.grid is not None and isinstance(snapshot.piece, GridPiece):
                     entry["Extent"] = _words(_extent(snapshot.piece.ranges))
-                _write_piece(folder / entry["Source"], snapshot)
+                _write_piece(folder / entry["Source"], series.dataset())
         pieces = comm.gather(entry)
         with writing(comm, folder):
             if pieces is not None:
-                _save(folder / f"{name}.p{suffix}", _index(snapshot, list(filter(None, pieces))))
+                _save(folder / f"{name}.p{suffix}", _index(series, list(filter(None, pieces))))
                 document = ElementTree.Element("VTKFile", type="Collection", version="1.0")
-                steps = ElementTree.SubElement(document, "Collection")
-                for t, file in [*series, (time, f"{folder.name}/{name}.p{suffix}")]:
-                    ElementTree.SubElement(steps, "DataSet", timestep=repr(float(t)), file=file)
-                _save(self._file, document)
+                collection = ElementTree.SubElement(document, "Collection")
+                for t, step in [*steps, (time, f"{folder.name}/{name}.p{suffix}")]:
+                    ElementTree.SubElement(
+                        collection, "DataSet", timestep=repr(float(t)), file=step
+                    )
+                _save(file, document)
 
-    def _series(self) -> list[tuple[float, str]]:
-        if not self._file.exists():
+    def _steps(self, file: Path) -> list[tuple[float, str]]:
+        if not file.exists():
             return []
         if not self._append:
-            raise InputError(f"{self._file} exists; remove it, or continue it with append=True")
-        steps = ElementTree.parse(self._file).iter("DataSet")
+            raise InputError(f"{file} exists; remove it, or continue it with append=True")
+        steps = ElementTree.parse(file).iter("DataSet")
         return [(float(step.attrib["timestep"]), step.attrib["file"]) for step in steps]

@@ -13,10 +13,11 @@ from dolfinx_let._homogenization.extrapolation import spacings
 from dolfinx_let._homogenization.step import Step
 from dolfinx_let._homogenization.stiffness import Stiffness
 from dolfinx_let._io.solved import core_of
+from dolfinx_let._io.writers.sharp_slices import patches_at, pieces_at
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, Material
 from dolfinx_let._materials.tensors import VOIGT
 from dolfinx_let._parallel import total
-from dolfinx_let._results.snapshot import SYMMETRIC, Snapshot
+from dolfinx_let._results.snapshot import SYMMETRIC, GridPiece, Snapshot
 
 _PIXELS = 480
 _COMPONENTS = {6: SYMMETRIC, 3: ("x", "y", "z")}
@@ -94,11 +95,16 @@ def plot_convergence(
     return figure
 
 
-def _column(data: dict[str, Floats], field: str) -> Floats:
+def _columns(data: dict[str, Floats]) -> dict[str, Floats]:
     columns = {}
     for name, values in data.items():
         for k, component in enumerate(_COMPONENTS.get(values.shape[1], [""])):
             columns[f"{name} {component}".rstrip() if component else name] = values[:, k]
+    return columns
+
+
+def _column(data: dict[str, Floats], field: str) -> Floats:
+    columns = _columns(data)
     return columns[choice("field", field, columns)]
 
 
@@ -128,7 +134,15 @@ def slice_figure(
 ) -> Figure:
     """Show cell values on a plane, side by side. Every rank gets the figure."""
     comm, centers, widths = snapshot.comm, snapshot.piece.centers, snapshot.piece.widths
-    values = np.column_stack([_column(snapshot.data, field) for field in fields])
+    sharp, piece = snapshot.sharp, snapshot.piece
+    # A field of the interfaces has no value in the cells.
+    on_patches = (
+        {k: v for k, v in sharp.patch_data.items() if k not in snapshot.data} if sharp else {}
+    )
+    blank = {
+        name: np.broadcast_to(np.nan, (len(centers), v.shape[1])) for name, v in on_patches.items()
+    }
+    values = np.column_stack([_column(snapshot.data | blank, field) for field in fields])
     widths = np.broadcast_to(widths, centers.shape)
     lower = np.min(comm.allgather((centers - widths / 2).min(axis=0, initial=np.inf)), axis=0)
     upper = np.max(comm.allgather((centers + widths / 2).max(axis=0, initial=-np.inf)), axis=0)
@@ -153,11 +167,27 @@ def slice_figure(
     pixels = np.stack(np.meshgrid(*lines), axis=-1)
     nearest = KDTree(centers).query(pixels)[1]
     outside = (np.abs(pixels - centers[nearest]) > widths[nearest]).any(axis=-1)
+    images = np.where(outside[..., None], np.nan, values[nearest]).reshape(-1, len(fields))
+    if sharp is not None and isinstance(piece, GridPiece):
+        x = pixels.reshape(-1, 2)
+        x = np.insert(x, normal, height, axis=1) if len(lower) == 3 else x
+        in_pieces = pieces_at(piece, sharp, x)
+        on_lines = (
+            patches_at(piece, sharp, x, plane, 2.5 * (upper - lower)[plane].max() / _PIXELS)
+            if on_patches
+            else in_pieces
+        )
+        for k, field in enumerate(fields):
+            data, (own, rows) = (
+                (on_patches, on_lines) if field in _columns(on_patches) else (sharp.data, in_pieces)
+            )
+            for drawn, found in comm.allgather((own, _column(data, field)[rows])):
+                images[drawn, k] = found
     figure, extent = _figure(len(fields)), [end[k] for k in plane for end in (lower, upper)]
     for k, field in enumerate(fields):
         axes = figure.add_subplot(1, len(fields), k + 1)
         image = axes.imshow(
-            np.where(outside, np.nan, values[nearest, k]), origin="lower", extent=tuple(extent)
+            images[:, k].reshape(outside.shape), origin="lower", extent=tuple(extent)
         )
         axes.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]])
         axes.locator_params(nbins=4)
@@ -180,7 +210,8 @@ def plot_slice(
     Args:
         solved: A ``UnitCell`` under load, a solved ``Problem``, or its ``MaterialField``.
         field: A name that ``FieldWriter`` writes, followed by the component if it has several:
-            ``"energy"``, ``"stress xy"``, ``"von Mises in glass"``.
+            ``"energy"``, ``"stress xy"``, ``"von Mises in glass"``. Split cells show each piece's
+            own mean, and also have the fields of their interfaces, such as ``"normal traction"``.
         axis: The normal of the plane.
         at: The plane's place along that axis, from 0 to 1. By default the middle, unless that
             misses the inclusions.
