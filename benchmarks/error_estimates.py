@@ -9,14 +9,12 @@ import numpy as np
 
 import dolfinx_let as let
 
-BEST = {"fractions": "exact", "integration": "reduced"}
-
 
 def cell(seed: int) -> tuple[str, int, let.Composite]:
     """Return a name, the dimension and a composite. A sixth of the cells are 3D conductors."""
     rng = np.random.default_rng(seed)
-    kind = ("discs", "ellipse", "coated disc", "rectangle", "discs", "ellipsoid")[seed % 6]
-    dim, contrast = 2 + (kind == "ellipsoid"), 10 ** (rng.choice([-1, 1]) * rng.uniform(0.3, 2))
+    kind = ("discs", "ellipse", "coated disc", "rectangle", "packed discs", "ellipsoid")[seed % 6]
+    dim, contrast = 2 + (kind == "ellipsoid"), 10 ** (rng.choice([-1, 1]) * rng.uniform(0.3, 4))
     conducts = dim == 3 or rng.random() < 0.3
 
     def material(modulus: float) -> let.Material:
@@ -31,6 +29,9 @@ def cell(seed: int) -> tuple[str, int, let.Composite]:
         shape = let.random_spheres(
             (1, 1), rng.integers(1, 7), fraction=rng.uniform(0.1, 0.4), gap=0.05, seed=seed
         )
+    elif kind == "packed discs":
+        count, fraction = rng.integers(6, 20), rng.uniform(0.5, 0.6)
+        shape = let.random_spheres((1, 1), count, fraction=fraction, gap=0.01, seed=seed)
     elif kind == "rectangle":
         shape = let.Box(center, rng.uniform(0.2, 0.7, 2))
     elif kind == "coated disc":
@@ -53,13 +54,20 @@ def truth(name: str, dim: int, composite: let.Composite, finest: int) -> np.ndar
         return unit.conductivity() if "conduction" in name else unit.stiffness().voigt
 
     if "disc" in name:
-        return tensor(let.UnitCell(*let.conforming_mesh(let.Grid((1, 1), 64), composite, degree=2)))
+        return tensor(
+            let.UnitCell(
+                *let.conforming_mesh(
+                    let.Grid((1, 1), 160 if "packed" in name else 80), composite, degree=2
+                )
+            )
+        )
     n = max(3 * finest, 384) if dim == 2 else max(2 * finest, 96)
     coarse, fine = (
-        tensor(let.UnitCell(let.Grid([1] * dim, m), composite, rtol=1e-5, **BEST))
+        tensor(let.UnitCell(let.Grid([1] * dim, m), composite, method="split", rtol=1e-6))
         for m in (n // 2, n)
     )
-    return 2 * fine - coarse
+    # The corners of a rectangle lower the order to about 4/3.
+    return fine + (fine - coarse) / (2 ** (4 / 3 if "rectangle" in name else 2) - 1)
 
 
 first, count = map(int, [*sys.argv[1:], *("0", "36")[len(sys.argv) - 1 :]])

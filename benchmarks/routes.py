@@ -1,7 +1,8 @@
 """One route from a geometry to its answer, which is printed as JSON.
 
 Usage: routes.py GEOMETRY ROUTE CELLS. The ``sphere`` gives E₁₀₀ from one load, and the ``pack`` of
-fifty spheres its whole stiffness. ROUTE is a key of ``ROUTES``.
+fifty spheres its whole stiffness. In the ``stiff pack`` the contrast is 25. ROUTE is a key of
+``ROUTES``.
 """
 
 import json
@@ -13,11 +14,12 @@ from sphere import LOADS, MATRIX, RTOL, SPHERE, young_modulus
 
 import dolfinx_let as let
 
-# Options for LET, or the degree of a conforming mesh.
+# Options for the grid, or the degree of a conforming mesh.
 ROUTES = {
     "LET": {},
     "LET, reduced": {"integration": "reduced"},
     "LET, exact and reduced": {"fractions": "exact", "integration": "reduced"},
+    "split": {"method": "split"},
     "gmsh, first order": 1,
     "gmsh, second order": 2,
 }
@@ -34,14 +36,15 @@ def pack() -> let.Spheres:
 
 def answer(geometry: str, route: dict | int, n: int) -> Any:
     """Solve on cells of the size 1/n."""
-    shape = pack() if geometry == "pack" else let.Sphere((0.5, 0.5, 0.5), 0.4)
-    composite = let.Composite(let.LinearElastic(**MATRIX), [(shape, let.LinearElastic(**SPHERE))])
+    shape = pack() if "pack" in geometry else let.Sphere((0.5, 0.5, 0.5), 0.4)
+    spheres = let.LinearElastic(**SPHERE | ({"E": 25} if geometry == "stiff pack" else {}))
+    composite = let.Composite(let.LinearElastic(**MATRIX), [(shape, spheres)])
     grid = let.Grid([1, 1, 1], n)
     if isinstance(route, dict):
         cell = let.UnitCell(grid, composite, rtol=RTOL, **route)
     else:
         cell = let.UnitCell(*let.conforming_mesh(grid, composite, degree=route), rtol=RTOL)
-    if geometry == "pack":
+    if "pack" in geometry:
         return cell.stiffness().voigt.tolist()
     return young_modulus(cell.load(strain={"xx": LOADS["linear-elastic"][2]})[0].stress)
 

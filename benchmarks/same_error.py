@@ -77,7 +77,7 @@ def _draw(curves: list[list[Point]], title: str, path: Path) -> None:
     axes = figure.subplots()
     for curve in curves:
         route = curve[0].route
-        marker = {"LET": "o", "FAN": "s", "gms": "^"}[route[:3]]
+        marker = {"LET": "o", "FAN": "s", "gms": "^", "spl": "D"}[route[:3]]
         color = f"C{[*ROUTES, 'FANS, HEX8', 'FANS, HEX8R', 'FANS, BBAR'].index(route)}"
         times, errors = zip(*((p.time, 100 * p.error) for p in curve), strict=True)
         axes.loglog(times, errors, marker=marker, markersize=4, color=color, label=route)
@@ -116,14 +116,30 @@ def sphere(bench: Bench) -> Iterator[Row]:
         yield from _race(bench, "E₁₀₀", tolerance, own, meshed)
 
 
-def pack(bench: Bench) -> Iterator[Row]:
-    """The stiffness of fifty spheres, against that of a fine second-order mesh."""
-    fine = process(sys.executable, _SCRIPT, "pack", "gmsh, second order", 30)
+def _against_fine_mesh(geometry: str) -> Callable:
+    """Return what gives the error of a stiffness, against that of a fine second-order mesh."""
+    fine = process(sys.executable, _SCRIPT, geometry, "gmsh, second order", 30)
     reference = np.array(json.loads(fine.answer))
+    return lambda stiffness: np.abs(stiffness - reference).max() / reference.max()
 
-    def error(stiffness: np.ndarray) -> float:
-        return np.abs(stiffness - reference).max() / reference.max()
 
+def stiff_pack(bench: Bench) -> Iterator[Row]:
+    """The stiffness of fifty spheres at a contrast of 25."""
+    error = _against_fine_mesh("stiff pack")
+    sizes = {
+        "split": [16, 20, 24, 28, 32, 48],
+        "gmsh, first order": [16, 24],
+        "gmsh, second order": [12, 16, 20],
+    }
+    curves = [_scripted("stiff pack", route, sizes[route], error) for route in sizes]
+    yield from _race(
+        bench, "Fifty spheres at a contrast of 25", 3e-3, curves[:1], curves[1:], "≤ 0.1"
+    )
+
+
+def pack(bench: Bench) -> Iterator[Row]:
+    """The stiffness of fifty spheres."""
+    error = _against_fine_mesh("pack")
     sizes = {
         "LET": [24, 48, 96],
         "LET, reduced": [20, 24, 28, 32, 48, 64],
@@ -131,7 +147,7 @@ def pack(bench: Bench) -> Iterator[Row]:
         "gmsh, first order": [16, 24, 32],
         "gmsh, second order": [10, 12, 14, 16, 20],
     }
-    curves = [_scripted("pack", route, sizes[route], error) for route in ROUTES]
+    curves = [_scripted("pack", route, sizes[route], error) for route in sizes]
     _draw(curves, "The stiffness of fifty spheres", bench.output / "time_pack.png")
     yield from _race(bench, "Fifty spheres", 5e-3, curves[:3], curves[3:], "≤ 0.2")
     yield from _race(bench, "Fifty spheres", 5e-3, curves[2:3], curves[3:])

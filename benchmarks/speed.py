@@ -7,6 +7,7 @@ from pathlib import Path
 
 import same_error
 import same_grid
+import split_cost
 from bench import Bench
 
 PARTS = {
@@ -19,6 +20,9 @@ PARTS = {
         same_grid.general,
         same_error.sphere,
         same_error.pack,
+        same_error.stiff_pack,
+        split_cost.split,
+        split_cost.split_plastic,
         same_grid.scaling,
     )
 }

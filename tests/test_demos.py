@@ -64,6 +64,14 @@ def test_growing_sphere(demo):
 
 
 @pytest.mark.serial
+def test_packed_cell(demo):
+    laminated, split, conforming = demo("packed_cell", figures=["stress"]).values()
+    assert split["C11"] == pytest.approx(conforming["C11"], rel=0.01)
+    assert laminated["C11"] > 1.2 * conforming["C11"]
+    assert split["stress error"] < 0.3 * laminated["stress error"]
+
+
+@pytest.mark.serial
 def test_woven_cell(demo):
     numbers = demo("woven_cell", figures=["deformed", "response"])
     assert all(run["reached"] for run in numbers.values())

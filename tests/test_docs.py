@@ -31,7 +31,7 @@ def test_the_reference_names_everything_public_and_all_links_lead_somewhere():
 
 
 def test_the_example_case_unloads_into_compression(folder):
-    case = (ROOT / "demos/cases/tension.toml").read_text().replace("[96, 96]", "[24, 24]")
+    case = (ROOT / "demos/cases/tension.toml").read_text().replace("[48, 48]", "[24, 24]")
     _, result = run(folder, case)
     assert result["fractions"]["alumina"] == pytest.approx(0.25, rel=1e-3)
     assert (

@@ -127,7 +127,7 @@ class AccuracyCheck:
             locks = (flows or bulk > _MAY_LOCK) and not self._unlocked
             cause, remedy = self._diagnosis(points, locks, flows, pores > sum(hourglass))
             if self._may_split and not self._options.splits:
-                remedy = f"Set method = 'split'. With this method, {remedy}"
+                remedy = f"set method = 'split', or else {remedy}"
             self._warn(f"{_START}{cause}. {remedy[0].upper()}{remedy[1:]}")
 
     def _diagnosis(

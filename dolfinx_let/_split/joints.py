@@ -24,7 +24,7 @@ _MEAN, _VARIATION, _CORNERS = 5.0, 0.03, 1e-7
 
 # The penalty yields when its traction is this share of the flow stress, which is that at this
 # shear.
-_YIELD, _SHEAR = 0.03, 0.05
+_YIELD, _SHEAR = 0.1, 0.05
 
 # No spring is stiffer than this, in the units of the penalties.
 _STIFFEST = 1e4

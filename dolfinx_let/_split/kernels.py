@@ -15,7 +15,7 @@ from dolfinx_let._kernels.lanes import WIDTH, Lanes, lanes, splat
 from dolfinx_let._split.joints import Joints
 
 # Once a penalty yields, its force grows with this power of the gap.
-_HARDENING = 0.4
+_HARDENING = 0.3
 
 
 class Yielding(NamedTuple):

@@ -12,12 +12,18 @@ from dolfinx_let._grid.partition import rank_counts
 GRIDS = [(7, 5, 3), (2, 2, 6), (1, 5, 2), (2, 7), (5, 2), (1, 1, 2)]
 
 
+CASES = [(cells, {"method": method}) for cells in GRIDS for method in ("let", "split")]
+CASES += [(cells, {"backend": "ufl"}) for cells in ((5, 4, 3), (2, 1))]
+CASES += [
+    (cells, {"method": "split", "boundary": boundary})
+    for cells in ((2, 2, 6), (5, 2))
+    for boundary in ("traction", "displacement")
+]
+
+
 def differences(comm):
     """Yield how far each result on ``comm`` is from the serial one."""
-    for cells, backend in [(cells, "grid") for cells in GRIDS] + [
-        ((5, 4, 3), "ufl"),
-        ((2, 1), "ufl"),
-    ]:
+    for cells, options in CASES:
         dim = len(cells)
         shape = let.Sphere((0.05, 0.1, 0.15)[:dim], 0.35)
         composite = let.Composite(
@@ -25,7 +31,7 @@ def differences(comm):
         )
         stresses = []
         for ranks in (comm, MPI.COMM_SELF):
-            cell = let.UnitCell(let.Grid([1] * dim, cells), composite, backend=backend, comm=ranks)
+            cell = let.UnitCell(let.Grid([1] * dim, cells), composite, comm=ranks, **options)
             cell.load(strain={"xx": 1, "xy": 0.5})
             fields = cell.fields(gather=True)
             stresses.append(fields.per_cell(fields.stress))
@@ -40,7 +46,7 @@ def test_any_number_of_ranks_gives_the_serial_result(ranks):
     process = python("-m", "mpi4py", __file__, ranks=ranks)
     assert process.returncode == 0, process.stderr
     found = list(map(float, process.stdout.split()))
-    assert len(found) == len(GRIDS) + 2
+    assert len(found) == len(CASES)
     assert max(found) < 1e-7
 
 

@@ -112,7 +112,11 @@ def test_linear_triangles_lock_whatever_the_options(options):
 def test_the_command_prints_the_warning_once_and_stores_it(folder, capsys):
     status, result = run(folder, SPHERE.replace("nu = 0.2", "nu = 0.499"))
     [stored] = result["warnings"]
-    assert (status, result["size"], "Set fbar = true" in stored) == (0, [1, 1, 1], True)
+    assert (status, result["size"], "Set method = 'split', or else set fbar" in stored) == (
+        0,
+        [1, 1, 1],
+        True,
+    )
     printed = capsys.readouterr()
     assert printed.err == f"warning: {stored}\n" * (COMM.rank == 0)
     assert printed.out.startswith("Size 1 × 1 × 1, 8×8×8 cells") == (COMM.rank == 0)

@@ -60,4 +60,4 @@ def test_no_limit_is_claimed_for_a_sequence_that_has_not_settled():
         RESIN, [(let.Sphere((0.5, 0.5), 0.495), let.LinearElastic(E=1e4, nu=0.3))]
     )
     with pytest.raises(let.ConvergenceError, match=r"was not reached.*more than 48 cells"):
-        let.converge(let.Grid((1, 1), 8), nearly_touching, 0.02, max_cells=48)
+        let.converge(let.Grid((1, 1), 8), nearly_touching, 0.02, max_cells=48, method="let")

@@ -41,6 +41,7 @@ def noise(seed, shape, width):
 
 @pytest.mark.parametrize("boundary", ["periodic", "displacement", "traction"])
 @pytest.mark.parametrize("dim, seed", [(2, 0), (2, 1), (2, 2), (3, 3), (3, 4)])
+@pytest.mark.filterwarnings("ignore:the mesh misses")
 def test_one_material_under_many_names_has_a_uniform_stress(dim, seed, boundary):
     twins = [(shape, let.LinearElastic(E=1, nu=0.2)) for shape in awkward_shapes(seed, dim, 6)]
     cell = split_cell((6,) * dim, RESIN, *twins, boundary=boundary)
@@ -168,8 +169,10 @@ def test_a_feature_too_fine_for_one_function_is_a_laminate_and_says_so():
     sheet = let.LevelSet(lambda x: np.abs(x[1] - 0.4401) - 0.0012)
     with pytest.warns(let.AccuracyWarning, match="8 of the 8 cut cells"):
         cell = split_cell((8, 8), RESIN, (sheet, STIFF))
-    exact = layered([voigt_of(STIFF), voigt_of(RESIN)], (0.0024, 0.9976), 1)
-    assert_close(cell.stiffness().voigt, in_plane(exact), 1e-3)
+    share = cell.fractions[STIFF]
+    assert share == pytest.approx(0.0024, rel=0.05)
+    exact = layered([voigt_of(STIFF), voigt_of(RESIN)], (share, 1 - share), 1)
+    assert_close(cell.stiffness().voigt, in_plane(exact), 1e-7)
 
 
 CASES = {
