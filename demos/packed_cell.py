@@ -34,13 +34,16 @@ in_disc = KDTree(discs.centers % 1, boxsize=1).query(pixels)[0] < discs.radii[0]
 
 
 def stress_map(cell: Any) -> np.ndarray:
-    """Give each pixel the von Mises stress of its own material, as a mean over the nearest cell."""
+    """Give each pixel the von Mises stress of its own material's mean in the nearest cell."""
     image = np.empty(in_disc.shape)
     for material, own in (ceramic, in_disc), (resin, ~in_disc):
         fields = cell.fields(material, gather=True)
-        x, stress = (
-            fields.per_cell(v).reshape(-1, *v.shape[1:]) for v in (fields.x, fields.von_mises)
+        x, mean = (
+            fields.per_cell(fields.x).reshape(-1, 2),
+            fields.per_cell(fields.stress).reshape(-1, 3, 3),
         )
+        deviator = mean - np.einsum("nii,jk->njk", mean, np.eye(3)) / 3
+        stress = np.sqrt(1.5) * np.linalg.norm(deviator, axis=(1, 2))
         known = np.isfinite(stress)
         image[own] = stress[known][KDTree(x[known]).query(pixels[own])[1]]
     return image

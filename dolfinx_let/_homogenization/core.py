@@ -113,7 +113,10 @@ class CellCore:
 
     def _on_new_geometry(self) -> None:
         if self._discretization.splits:
-            self._accuracy.of_split_cells(self.points, *self.cut_cells())
+            patches = cast("SplitBackend", self.backend).geometry.patches
+            bend = (patches.area - np.linalg.norm(patches.vector, axis=1)).sum()
+            bend = self.comm.allreduce(bend) / self.backend.cell_count
+            self._accuracy.of_split_cells(self.points, *self.cut_cells(), bend)
         self.fractions = self.points.fractions(self.comm, self.backend.volume)
         self._matrix: Floats | None = None
 

@@ -25,6 +25,9 @@ _TOLERATED = 0.05
 # fitted to the cells of benchmarks/accuracy_warning.py with the seed 0.
 _WEIGHTS = {"full": (1.07, 0.32, 2.5), "reduced": (0.0, 0.15, 0.97), "split": (1.0, 0.0, 0.0)}
 
+# Split cells add this for each unit of their interfaces' bend.
+_BEND = 0.3
+
 # The bulk over the shear modulus at ν = 0.45, where locking begins, and at 0.49, where it is sure.
 _MAY_LOCK, _LOCKS = 9.5, 49.0
 
@@ -60,7 +63,7 @@ class AccuracyCheck:
     ) -> None:
         self._comm, self._options, self._simplex = comm, options, element.is_simplex
         self.is_done, self._load = degree > 1, -1.0
-        self._may_split = may_split
+        self._may_split, self._bend = may_split, 0.0
         self._unlocked = options.uses_fbar or options.integration == "reduced"
         self._has_center = options.integration == "reduced" and not self._simplex
 
@@ -79,8 +82,13 @@ class AccuracyCheck:
                 f"flow and near incompressibility. {_SIMPLEX_REMEDY}"
             )
 
-    def of_split_cells(self, points: MaterialPoints, cut: int, laminates: int) -> None:
-        """Warn if many of the ``cut`` cells are ``laminates``, or if one may hide a gap."""
+    def of_split_cells(self, points: MaterialPoints, cut: int, laminates: int, bend: float) -> None:
+        """Warn if many of the ``cut`` cells are ``laminates``, or if one may hide a gap.
+
+        ``bend`` is Σ (∫ dA − |∫ N dA|) over the interfaces, in faces for each cell of the grid. It
+        is zero for planes, and large where bodies are as small as cells.
+        """
+        self._bend = bend
         weak = points.model.springs or points.pore is not None
         if laminates > (0 if weak else _TOLERATED * cut):
             self._warn(
@@ -112,6 +120,7 @@ class AccuracyCheck:
     def _judge(self, points: MaterialPoints, found: Indicators) -> None:
         weights = _WEIGHTS["split" if self._options.splits else self._options.integration]
         *hourglass, pores = np.multiply(weights, found[1:4])
+        hourglass.append(_BEND * self._bend * (found.work > 0))
         if not sum(hourglass) + pores > _TOLERATED and not self._simplex:
             return
         flows, bulk = self._flows(points), self._bulk_over_shear(points)

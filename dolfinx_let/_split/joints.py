@@ -22,6 +22,9 @@ from dolfinx_let._split.partition import NONE
 # its variation along the interface, and on the gaps at the corners.
 _MEAN, _VARIATION, _CORNERS = 5.0, 0.03, 1e-7
 
+# A piece with less than this share of its cell is a sliver.
+_SLIVER = 0.01
+
 # The penalty yields when its traction is this share of the flow stress, which is that at this
 # shear.
 _YIELD, _SHEAR = 0.1, 0.05
@@ -88,12 +91,16 @@ def _flow_stresses(points: MaterialPoints, dt: float) -> Floats:
 
 
 def _matrices(
-    interfaces: Interfaces, center: Floats, springs: Floats, contrast: Floats
+    interfaces: Interfaces, center: Floats, springs: Floats, contrast: Floats, least: Floats
 ) -> tuple[Floats, Floats]:
     """Return the closing and the penalty, in units of the softer side's modulus.
 
-    ``springs`` are the weaker of each interface's two, and ``contrast`` is the stiffer side's
-    modulus.
+    Args:
+        interfaces: The interfaces.
+        center: Their centroids.
+        springs: The weaker spring of each, in those units.
+        contrast: The stiffer side's modulus, in those units.
+        least: The smaller piece's volume, or zero for a contact.
     """
     (count, n, dim), area = interfaces.closing.shape, interfaces.trace[:, 0]
     nodal, mean = to_nodal(dim), interfaces.trace / area[:, None]
@@ -107,7 +114,8 @@ def _matrices(
     slopes, mean = nodal_slopes(monomials(center), dim), mean @ nodal
     penalty = slopes @ (variation[:, None, None] * covariance) @ slopes.swapaxes(1, 2)
     penalty += (_MEAN * area[:, None] * mean)[..., None] * mean[:, None]
-    penalty += (interfaces.pair[:, 1] >= 0)[:, None, None] * _CORNERS / n * np.eye(n)
+    # It shrinks with a sliver, whose stress would otherwise have no bound.
+    penalty += np.minimum(least / _SLIVER, 1)[:, None, None] * _CORNERS / n * np.eye(n)
     # An interface that comes to cover a face ends with shared values there, so it closes on the
     # way.
     covers = (
@@ -175,6 +183,7 @@ class Bonding:
                 geometry.patches.center[part],
                 springs[part].min(axis=1),
                 contrast[part],
+                (inner * volumes)[part].min(axis=1),
             )
             rows = slice(part.start // WIDTH, -(-part.stop // WIDTH))
             closing[rows], penalty[rows] = to_batches(own[0]), to_batches(unit[part, None] * own[1])

@@ -120,6 +120,23 @@ def test_stress_and_traction_in_a_stiff_disc_are_eshelbys():
     assert worst[1] < 0.6 * worst[0] < 0.6 * 0.07
 
 
+@pytest.mark.filterwarnings("error")
+def test_bodies_as_small_as_cells_get_a_warning_and_resolved_ones_do_not():
+    split_cell((32, 32), EPOXY, (SIX, let.Void())).stiffness()
+    with pytest.warns(let.AccuracyWarning, match="too coarse.*Use more cells"):
+        split_cell((6, 6), EPOXY, (SIX, let.Void())).stiffness()
+
+
+def test_slivers_have_no_stress_beyond_that_of_their_neighbours():
+    stiff = let.LinearElastic(E=1000, nu=0.2)
+    cell = split_cell((32,) * 3, EPOXY, (let.Sphere((0.513, 0.47, 0.541), 0.25), stiff))
+    cell.load(strain={"xx": 1})
+    fields = cell.fields(stiff)
+    share = fields.volume * 64**3
+    assert share.min() < 1e-8
+    assert fields.von_mises.max() < 1.1 * fields.von_mises[share > 0.3].max()
+
+
 def test_a_rigid_disc_in_rubber_against_a_conforming_mesh():
     rubber, disc = (
         let.NeoHookean(E=1, nu=0.499),
