@@ -6,8 +6,19 @@ import numpy as np
 import pytest
 from packs import SIX, image_cell, split_cell
 from scipy.ndimage import gaussian_filter
+from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
-from support import GLASS, RESIN, assert_close, in_plane, integral, layered, unit_mesh, voigt_of
+from support import (
+    GLASS,
+    RESIN,
+    assert_close,
+    in_plane,
+    integral,
+    layered,
+    unit_mesh,
+    voigt_of,
+    write,
+)
 
 import dolfinx_let as let
 
@@ -163,6 +174,26 @@ def test_a_wall_far_thinner_than_a_cell_keeps_its_pores_apart():
     with pytest.warns(UserWarning, match="no path"):
         k = split_cell((8, 8), let.Conductor(k=1), *pores).conductivity()
     assert_close(k, [[0.02, 0], [0, 0]], 1e-6)
+
+
+def test_a_bar_is_not_joined_to_its_image_across_a_narrow_gap():
+    with pytest.warns(UserWarning, match="no connected solid"):
+        C = split_cell(
+            (9, 9, 9), let.Void(), (let.Box((0.5, 0.5, 0.5), (0.99, 0.3, 0.3)), GLASS)
+        ).stiffness()
+    assert not C.voigt.any()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("size", [1, 0.7, 2.1])
+def test_a_strut_of_triangles_that_ends_on_the_faces_goes_on_in_its_image(folder, size):
+    corners = size * (0.5 + (np.indices((2, 2, 2)).reshape(3, -1).T - 0.5) * (1, 0.3, 0.3))
+    triangles = corners[ConvexHull(corners).simplices].astype(np.float32)
+    loops = ("".join(f"vertex {x} {y} {z}\n" for x, y, z in own.tolist()) for own in triangles)
+    facets = "".join(f"facet normal 0 0 0\nouter loop\n{loop}endloop\nendfacet\n" for loop in loops)
+    strut = let.read_surface(write(folder / "strut.stl", f"solid s\n{facets}endsolid s\n"))
+    cell = split_cell((8, 8, 8), let.Void(), (strut, GLASS), size=[size] * 3)
+    assert cell.load(strain={"xx": 1})[0].stress[0, 0] == pytest.approx(0.9, rel=0.01)
 
 
 def test_a_feature_too_fine_for_one_function_is_a_laminate_and_says_so():

@@ -16,7 +16,7 @@ from dolfinx_let._arrays import Floats, Indices, Mask
 from dolfinx_let._geometry.cutting.clipping import halve, subdivide
 from dolfinx_let._geometry.cutting.element import box_element
 from dolfinx_let._geometry.splitting.facets import (
-    MOST_PIECES,
+    MOST_ROWS,
     Tally,
     add_facet,
     add_to_face,
@@ -30,7 +30,7 @@ from dolfinx_let._geometry.splitting.pieces import UNRESOLVED, Splits
 from dolfinx_let._kernels.compiled import helper, kernel
 
 # A cell is not split if it needs more level sets, more patterns in a box, or parts of a facet.
-_MOST_SURFACES, _MOST_PATTERNS, _MOST_PARTS = 24, 16, 256
+_MOST_SURFACES, _MOST_PATTERNS, _MOST_PARTS = 24, 64, 256
 
 # A facet this close to a face, in cell sizes, is about to lie on it. Its weight grows up to the
 # second distance.
@@ -132,7 +132,7 @@ def _atom(work: _Work, box: int, pattern: int) -> int:
 def _piece(work: _Work, tally: Tally, box: int, pattern: int) -> int:
     atom = root(work.parent, _atom(work, box, pattern))
     if work.piece[atom] < 0:
-        if tally.counts[0] - work.state[_FIRST_PIECE] == MOST_PIECES:
+        if tally.counts[0] - work.state[_FIRST_PIECE] == MOST_ROWS:
             work.state[_FAILED] = 1
             return work.state[_FIRST_PIECE]
         work.piece[atom] = new_piece(tally, work.state[_CELL], pattern)

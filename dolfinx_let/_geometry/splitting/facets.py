@@ -17,8 +17,9 @@ from dolfinx_let._kernels.compiled import helper
 # A cell with more pieces than this is not split.
 MOST_PIECES = 32
 
-# The rows that one cell may need for its interfaces.
-_MOST_INTERFACES = MOST_PIECES * (MOST_PIECES - 1) // 2
+# The rows that a cell may need before its pieces of one phase are joined, and for their interfaces.
+MOST_ROWS = 128
+_MOST_INTERFACES = MOST_ROWS * (MOST_ROWS - 1) // 2
 
 
 class Tally(NamedTuple):
@@ -45,7 +46,7 @@ class Tally(NamedTuple):
     @classmethod
     def empty(cls, dim: int, cells: int) -> "Tally":
         """Return room for about so many cells of two pieces."""
-        n, pieces, pairs = 2**dim, 2 * cells + MOST_PIECES, cells + _MOST_INTERFACES
+        n, pieces, pairs = 2**dim, 2 * cells + MOST_ROWS, cells + _MOST_INTERFACES
         return cls(
             np.zeros(2, np.int64),
             np.zeros(pieces, np.int64),
@@ -66,7 +67,7 @@ class Tally(NamedTuple):
 def has_room(tally: Tally) -> bool:
     """Return whether any cell would fit."""
     pieces, pairs = len(tally.cell) - tally.counts[0], len(tally.pair) - tally.counts[1]
-    return bool(pieces >= MOST_PIECES and pairs >= _MOST_INTERFACES)
+    return bool(pieces >= MOST_ROWS and pairs >= _MOST_INTERFACES)
 
 
 @helper

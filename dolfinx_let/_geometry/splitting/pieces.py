@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dolfinx_let._arrays import Floats, Indices, Mask
 from dolfinx_let._geometry.cutting.cuts import MIXED, runs
-from dolfinx_let._geometry.splitting.facets import Tally
+from dolfinx_let._geometry.splitting.facets import MOST_PIECES, Tally
 
 # In place of a phase: a cell that could not be split, and so is a laminate.
 UNRESOLVED = -2
@@ -166,7 +166,7 @@ class Splits(NamedTuple):
         cell, phase = splits.pieces.cell, self.phase
         phase[cell] = splits.pieces.phase
         phase[cell[np.bincount(cell)[cell] > 1]] = MIXED
-        phase[unresolved] = UNRESOLVED
+        phase[unresolved] = phase[np.flatnonzero(np.bincount(cell) > MOST_PIECES)] = UNRESOLVED
         if (kept := phase[cell] == MIXED).all():
             return splits
         interfaces = rows_of(splits.interfaces, kept[splits.interfaces.pair[:, 0]])

@@ -24,6 +24,10 @@ from dolfinx_let._geometry.shapes.primitives import (
     Stack,
 )
 from dolfinx_let._geometry.shapes.shape import Bounds, Shape, Tiling, _Combination, _Complement
+from dolfinx_let._geometry.shapes.surface import Surface as Triangles
+
+# Files of triangles have single precision, so planes this close, over the period, are the same.
+_SAME_PLANE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +92,42 @@ def _sides(shape: Shape) -> list[Shape]:
     return list(shape.parts) if is_intersection else []  # type: ignore[attr-defined]
 
 
+@dataclass(frozen=True, eq=False)
+class _Uncapped(Shape):
+    """A body that spans a period along ``axis``, and so goes on where its two ends meet.
+
+    Its level set is zero on those ends. There it becomes the mean of its values at a ``depth``.
+    """
+
+    shape: Shape
+    axis: int
+    depth: float
+
+    def _level_set(self, x: Floats) -> Floats:
+        phi, ends = self.shape._level_set(x), np.array(self._bounds(3))[:, self.axis]
+        round_off = _SAME_PLANE * (ends[1] - ends[0])
+        on_ends = np.flatnonzero(np.abs(x[self.axis, :, None] - ends).min(axis=1) < round_off)
+        if on_ends.size:
+            points, values = x[:, on_ends], []
+            for height in (*ends, ends[0] + self.depth, ends[1] - self.depth):
+                points[self.axis] = height
+                values.append(self.shape._level_set(points))
+            meet = np.maximum(*values[:2]) < round_off
+            phi[on_ends[meet]] = np.mean(values[2:], axis=0)[meet]
+        return phi
+
+    def _bounds(self, dim: int) -> Bounds:
+        return self.shape._bounds(dim)
+
+
+def _without_caps(tiling: Tiling, depths: Floats) -> Shape:
+    body: Shape = tiling.shape
+    if isinstance(body, Triangles):
+        for axis in np.flatnonzero(np.abs(2 * tiling.half_widths / tiling.size - 1) < _SAME_PLANE):
+            body = _Uncapped(body, int(axis), float(depths[axis]))
+    return body
+
+
 def _whole_numbers(lowest: float, highest: float) -> range:
     if not np.isfinite(highest - lowest):
         return range(1)
@@ -125,7 +165,8 @@ def expression_of(
         bounds = shape._bounds(dim)
         reach = (lower - bounds[1] - margin) / shape.size, (upper - bounds[0] + margin) / shape.size
         images = product(*map(_whole_numbers, *reach))
-        return _union([within(shape.shape, bounds, shape.size * image) for image in images])
+        body = _without_caps(shape, margin)
+        return _union([within(body, bounds, shape.size * image) for image in images])
     if isinstance(shape, Stack):
         middle = shape.normal @ ((lower + upper) / 2 - shape.center)
         half = (np.abs(shape.normal) @ (upper - lower) + shape.thickness) / 2
