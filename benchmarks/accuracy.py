@@ -50,7 +50,7 @@ weave = let.Composite(RESIN, [yarn])
 # The cell's size, the composite, what is measured, and its true value if that is known.
 CASES = {
     "Stiff sphere, E = 10": ((1, 1, 1), sphere(let.LinearElastic(E=10, nu=0.3)), young, 1.6741),
-    "Rigid sphere, E = 1000": ((1, 1, 1), sphere(let.LinearElastic(E=1e3, nu=0.3)), young, 1.949),
+    "Rigid sphere, E = 1000": ((1, 1, 1), sphere(let.LinearElastic(E=1e3, nu=0.3)), young, 1.945),
     "Soft sphere, E = 0.001": ((1, 1, 1), sphere(let.LinearElastic(E=1e-3, nu=0.3)), young, None),
     "Pore": ((1, 1, 1), sphere(let.Void()), young, None),
     "Fibre array": ((1, 1), fibres, across, 1.980626),

@@ -14,6 +14,10 @@ from dolfinx_let._split.joints import Bonding
 from dolfinx_let._split.partition import NONE, PLACES
 from dolfinx_let._split.solution import SplitSolution
 
+# The diagonal blocks count for this much where a material can flow, which spares a sixth of the
+# iterations there.
+_IN_FLOW = 0.5
+
 
 class SplitEquations(GridEquations):
     """The grid's values keep the Fourier preconditioner. The tail gets its diagonal blocks."""
@@ -37,6 +41,7 @@ class SplitEquations(GridEquations):
         super().linearize()
         if self._factorization is None and (self._inverses is None or not self.points.linear):
             self._inverses = inverse_blocks(self._geometry, self._split)
+            self._inverses *= _IN_FLOW if self.points.has_history else 1
 
     def precondition(self, r: Floats, out: Floats) -> None:
         """Apply both parts of the preconditioner."""
