@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._kernels.compiled import inlined
+from dolfinx_let._kernels.compiled import helper
 from dolfinx_let._kernels.lanes import WIDTH, Lanes, lanes, load, prefetch, store
 
 # The rows of ``PieceBatches.numbers``. From ``MEANS`` on they are the means of the monomials of 2ξ.
@@ -54,7 +54,7 @@ WHOLE_CELLS = PieceBatches(
 )
 
 
-@inlined
+@helper
 def _ask_for_next(
     u: Floats, offsets: Indices, pieces: PieceBatches, batch: int, n: int, c: int
 ) -> None:
@@ -65,7 +65,7 @@ def _ask_for_next(
                 prefetch(u, pieces.first[batch + 1, lane] + offsets[k, i])
 
 
-@inlined
+@helper
 def read_corners(
     u: Floats, cells: Indices, offsets: Indices, pieces: PieceBatches, batch: int, a: Lanes
 ) -> None:
@@ -86,7 +86,7 @@ def read_corners(
             a[k, i] = load(work, (k * c + i) * WIDTH)
 
 
-@inlined
+@helper
 def add_corners(
     y: Lanes, cells: Indices, offsets: Indices, pieces: PieceBatches, batch: int, f: Floats
 ) -> None:
@@ -107,7 +107,7 @@ def add_corners(
             f[entry + np.uint64(i)] += work[place + np.uint64(i * WIDTH)]
 
 
-@inlined
+@helper
 def to_piece(a: Lanes, pieces: PieceBatches, batch: int, dim: int) -> None:
     """Turn the modes of the corner values into those that the piece's material sees."""
     (n, c), numbers = a.shape, lanes(pieces.numbers)[batch]
@@ -122,7 +122,7 @@ def to_piece(a: Lanes, pieces: PieceBatches, batch: int, dim: int) -> None:
                 a[k, i] = numbers[HOURGLASS] * a[k, i]
 
 
-@inlined
+@helper
 def from_piece(y: Lanes, pieces: PieceBatches, batch: int, dim: int) -> None:
     """Do the transpose with the forces ``y`` of a whole cell, times the piece's volume."""
     (n, c), numbers = y.shape, lanes(pieces.numbers)[batch]

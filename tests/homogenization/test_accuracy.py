@@ -95,10 +95,12 @@ def e100(n, material, **options):
     return cell.load(strain={"xx": 1}, stress={"yy": 0, "zz": 0})[0].stress[0, 0]
 
 
-@pytest.mark.parametrize(("E", "limit", "tolerance"), [(10, 1.6741, 2e-3), (1000, 1.949, 0.03)])
+@pytest.mark.parametrize(("E", "limit", "error"), [(10, 1.6740, 0.0017), (1000, 1.945, 0.0312)])
 @pytest.mark.serial
-def test_the_best_options_reach_their_accuracy_on_32_cells(E, limit, tolerance):
-    assert e100(32, let.LinearElastic(E=E, nu=0.3), **BEST) == pytest.approx(limit, rel=tolerance)
+def test_the_best_options_reach_their_accuracy_on_32_cells(E, limit, error):
+    assert e100(32, let.LinearElastic(E=E, nu=0.3), **BEST) / limit - 1 == pytest.approx(
+        error, abs=5e-4
+    )
 
 
 def test_a_neutral_coated_sphere_leaves_the_bulk_modulus():
