@@ -313,7 +313,7 @@ def test_moving_keeps_the_history_and_equals_a_new_cell_when_elastic():
 
 
 @pytest.mark.parametrize("resume_on", [MPI.COMM_WORLD, MPI.COMM_SELF])
-def test_a_checkpoint_resumes_on_other_ranks(tmp_path, resume_on):
+def test_a_checkpoint_resumes_on_other_ranks(folder, resume_on):
     def made(comm, radius=0.3):
         bond = [let.Interface((METAL, GLASS), normal_stiffness=50, shear_stiffness=5)]
         shapes = (let.Sphere((0.47, 0.52), radius), GLASS), (let.Box((0, 0.1), (0.2, 0.2)), GLASS)
@@ -321,12 +321,12 @@ def test_a_checkpoint_resumes_on_other_ranks(tmp_path, resume_on):
 
     cell, again = made(MPI.COMM_WORLD), made(resume_on)
     cell.load(strain={"xy": 0.006}, steps=2)
-    let.save_checkpoint(cell, tmp_path)
-    let.load_checkpoint(again, tmp_path)
+    let.save_checkpoint(cell, folder)
+    let.load_checkpoint(again, folder)
     assert_close(again.displacement(), cell.displacement(), 1e-12)
     assert_close(*(c.load(strain={"xy": 0.002})[0].stress for c in (cell, again)), 1e-7)
     with pytest.raises(let.InputError, match="different"):
-        let.load_checkpoint(made(resume_on, 0.3001), tmp_path)
+        let.load_checkpoint(made(resume_on, 0.3001), folder)
 
 
 def test_nodes_have_the_displacement_of_the_phase_that_they_lie_in():
