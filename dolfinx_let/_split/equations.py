@@ -14,8 +14,7 @@ from dolfinx_let._split.joints import Bonding
 from dolfinx_let._split.partition import NONE, PLACES
 from dolfinx_let._split.solution import SplitSolution
 
-# The diagonal blocks count for this much where a material can flow, which spares a sixth of the
-# iterations there.
+# The diagonal blocks count for this much where a material can flow, which spares some iterations.
 _IN_FLOW = 0.5
 
 

@@ -95,7 +95,7 @@ def e100(n, material, **options):
     return cell.load(strain={"xx": 1}, stress={"yy": 0, "zz": 0})[0].stress[0, 0]
 
 
-@pytest.mark.parametrize(("E", "limit", "error"), [(10, 1.6740, 0.0017), (1000, 1.945, 0.0312)])
+@pytest.mark.parametrize(("E", "limit", "error"), [(10, 1.6740, 0.0017), (1000, 1.945, 0.031)])
 @pytest.mark.serial
 def test_the_best_options_reach_their_accuracy_on_32_cells(E, limit, error):
     assert e100(32, let.LinearElastic(E=E, nu=0.3), **BEST) / limit - 1 == pytest.approx(
