@@ -79,9 +79,10 @@ class SplitSolution(GridSolution):
             self._cells.shape
         )
         index = np.transpose(np.unravel_index(cuts.home, self._cells.shape))
+        divided = np.unique(cuts.home)
         # The cell that a node starts has the last word, so that all ranks agree.
         for corner, xi in reversed(list(enumerate(corners(index.shape[1])))):
-            offset, rows = (xi > 0).astype(int), outlines.holders(np.unique(cuts.home), xi)
+            offset, rows = (xi > 0).astype(int), outlines.holders(divided, xi)
             rows = rows[~self._pore[cuts.phase[cuts.count + rows]]]
             piece.nodal[tuple((index[rows] + offset).T)] = outlines.nodal[rows, corner]
             nodes = tuple(map(slice, offset, offset + whole.shape))

@@ -34,7 +34,7 @@ REFINE_FROM, _UNRESOLVED_FROM = 0.03, 0.15
 _VALUES_AT_ONCE = 1 << 25
 
 
-def blocks_of(cells: GridCells, values_in_cell: int) -> Iterator[GridCells]:
+def _blocks_of(cells: GridCells, values_in_cell: int) -> Iterator[GridCells]:
     """Yield slabs of the cells that fit in memory, at least one. They do not wrap around."""
     first, *others = cells.ranges
     thickness = max(_VALUES_AT_ONCE // (values_in_cell * max(prod(cells.shape[1:]), 1)), 1)
@@ -53,12 +53,11 @@ def _expressions(inclusions: Inclusions, cells: GridCells) -> list[Expression]:
     return found
 
 
-def overlay(
+def _overlay(
     layers: Sequence[tuple[Expression, int]],
     samples: Mapping[Surface, Samples],
     cells: GridCells,
     steps: int,
-    background: int = 0,
 ) -> tuple[Splits, Mask]:
     """Give each piece the phase of the last expression that holds it; also say which were found."""
     dim, count = cells.element.dim, cells.count
@@ -91,7 +90,7 @@ def overlay(
         rows = np.concatenate([spans(starts[divided], counts[divided]), rows[negative > 0]])
         return np.concatenate([filled, count + rows])
 
-    phase, found = np.full(count + len(pieces.cell), background, np.int32), []
+    phase, found = np.zeros(count + len(pieces.cell), np.int32), []
     for expression, own in layers:
         regions, negated = members(expression, inside)
         regions = np.setdiff1d(np.arange(len(phase)), regions) if negated else regions
@@ -121,13 +120,13 @@ class ShapeSplitter:
         """Return the pieces, whether each inclusion was found, and the lattice's largest loss."""
         blocks, found, loss = [], np.zeros(len(self._inclusions)), 0.0
         layers = [(e, own[1]) for e, own in zip(self._expressions, self._inclusions, strict=True)]
-        for block in blocks_of(self._cells, (steps + 1) ** self._cells.element.dim):
+        for block in _blocks_of(self._cells, (steps + 1) ** self._cells.element.dim):
             samples = {}
             for surfaces, (*_, name) in zip(self._surfaces, self._inclusions, strict=True):
                 with within(name):
                     for surface in surfaces:
                         samples[surface] = sample(surface, block, steps, bool(self._cells.lattice))
-            splits, seen = overlay(layers, samples, block, steps)
+            splits, seen = _overlay(layers, samples, block, steps)
             blocks.append(splits)
             found += seen
             found += [any(len(samples[s].doubtful) for s in own) for own in self._surfaces]
