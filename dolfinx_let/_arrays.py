@@ -60,6 +60,13 @@ def count(name: str, value: Any) -> int:
     return int(value)
 
 
+def seeded(seed: Any, *stream: int) -> np.random.RandomState:
+    """Return the generator of a user's seed. NumPy promises never to change this legacy one."""
+    if number("seed", seed) < 0 or seed != int(seed):
+        raise InputError(f"seed must be a whole number from 0 up, not {seed}")
+    return np.random.RandomState([int(seed) % 2**32, *stream] if stream else int(seed) % 2**32)
+
+
 def flag(name: str, value: Any) -> bool:
     """Return ``value`` if it is true or false."""
     if not isinstance(value, bool | np.bool_):

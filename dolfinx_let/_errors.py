@@ -10,6 +10,10 @@ class InputError(ValueError):
     """The input describes nothing that can be solved. Raised on every rank."""
 
 
+class MaterialStopped(InputError):
+    """A user's routine asked for the analysis to end. The last converged state is kept."""
+
+
 class ConvergenceError(RuntimeError):
     """No equilibrium was found, and the last converged state is kept. Raised on every rank."""
 

@@ -4,6 +4,8 @@ import json
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from dolfinx_let._cli.report import CHECKPOINT, FIELDS, Report
 from dolfinx_let._errors import InputError
 from dolfinx_let._homogenization.step import Step
@@ -14,6 +16,7 @@ from dolfinx_let._io.files import writing
 from dolfinx_let._io.writers.results import step_entry, write_response
 from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._parallel import collective
+from dolfinx_let._solvers.stepping import step_ends
 
 # A checkpoint follows a step once the solving since the last has taken this many times its cost.
 _WORK_FOR_EACH_CHECKPOINT = 20
@@ -62,7 +65,8 @@ class LoadPath:
         for load in self._case.loads:
             end += load["steps"]
             if (left := end - len(self.entries)) > 0:
-                duration = load.get("duration", 1.0) * left / load["steps"]
+                done = np.append(0, step_ends(load["steps"], load.get("growth", 1)))[-1 - left]
+                duration = load.get("duration", 1.0) * (1 - done)
                 self._cell.load(
                     **load | {"steps": left, "duration": duration}, callback=self._record
                 )

@@ -26,7 +26,7 @@ def _balls(grid: Grid, composite: Composite, periodic: bool) -> list[_Ball]:
     """Return the spheres, and if ``periodic`` their images, that reach into the box."""
     unit, balls = max(grid.size), []
     size = np.array(grid.size) / unit
-    if model_of(composite).source is not None:
+    if model_of(composite).source is not None or model_of(composite).grains is not None:
         raise InputError("a conforming mesh is made from spheres or discs, not from labels")
     for number, (region, phase) in enumerate(model_of(composite).inclusions, 1):
         for part in parts_of(region) or [region]:

@@ -1,12 +1,14 @@
 """Bounds on the effective properties, from the volume fractions alone."""
 
 from collections.abc import Sequence
+from itertools import takewhile
+from typing import Any
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import InputError
-from dolfinx_let._materials.law import Phase
+from dolfinx_let._materials.law import Constants, Phase
 from dolfinx_let._materials.tensors import from_voigt, isotropic_tensor, to_matrix
 from dolfinx_let._materials.virgin import instant_tangents
 from dolfinx_let._points.layout import Layout
@@ -50,31 +52,37 @@ def _constraint(K: float, G: float, order: int, dim: int) -> Floats:
 
 
 def bounds(
-    phases: Sequence[Phase], fractions: Sequence[float], layout: Layout
+    phases: Sequence[Phase], parts: Sequence[tuple[Constants, Floats]], layout: Layout
 ) -> dict[str, Floats]:
-    """Return the Reuss and Voigt bounds and for isotropic phases, the Hashin–Shtrikman ones."""
+    """Return the Reuss and Voigt bounds and for isotropic phases, the Hashin–Shtrikman ones.
+
+    Each phase has ``parts``: constants, with one row or one for each of the volume fractions.
+    """
     if any(phase.varying for phase in phases):
         raise InputError("bounds from the fractions alone need constants that do not vary in space")
-    dim, pairs = layout.dim, zip(phases, fractions, strict=True)
-    present = [(instant_tangents(p.law, p.constants)[0], f) for p, f in pairs if f > 0]
+    dim, present = layout.dim, []
+    for phase, (constants, shares) in zip(phases, parts, strict=True):
+        tangents = instant_tangents(phase.law, constants)
+        shares = shares if len(tangents) > 1 else shares.sum(keepdims=True)
+        present += [pair for pair in zip(tangents, shares, strict=True) if pair[1] > 0]
     if layout.plane_stress:
         present = [(_in_plane_stress(tangent), f) for tangent, f in present]
     # What the phases leave of the volume is holes in the mesh.
-    if (holes := 1 - sum(fractions)) > 1e-9:
+    if (holes := 1 - sum(f for _, f in present)) > 1e-9:
         present.append((1e-10 * present[0][0], holes))
-    matrices = [(to_matrix(tangent, dim), f) for tangent, f in present]
+    matrices = np.array([to_matrix(tangent, dim) for tangent, _ in present])
+    fractions = np.array([f for _, f in present])
 
     def estimate(constraint: Floats | float) -> Floats:
-        return (
-            np.linalg.inv(sum(f * np.linalg.inv(C + constraint) for C, f in matrices)) - constraint
-        )
+        mean = np.tensordot(fractions, np.linalg.inv(matrices + constraint), 1)
+        return np.linalg.inv(mean) - constraint
 
     result = {"reuss": estimate(0.0)}
-    moduli = [pair for tangent, _ in present if (pair := _moduli(tangent))]
+    moduli: Any = list(takewhile(bool, (_moduli(tangent) for tangent, _ in present)))
     if len(moduli) == len(present):
         for name, extreme in (("lower", np.min), ("upper", np.max)):
             K, G = extreme(moduli, axis=0)
             result[f"hashin_shtrikman_{name}"] = estimate(
                 _constraint(K, G, present[0][0].ndim, dim)
             )
-    return result | {"voigt": np.sum([f * C for C, f in matrices], axis=0)}
+    return result | {"voigt": np.tensordot(fractions, matrices, 1)}

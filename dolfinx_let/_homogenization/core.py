@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -130,9 +131,9 @@ class CellCore:
         return self.comm.allreduce(split + laminates), self.comm.allreduce(laminates)
 
     def load(
-        self, end: Control, steps: int, duration: float, callback: Callable[[Step], object] | None
+        self, end: Control, ends: Floats, duration: float, callback: Callable[[Step], object] | None
     ) -> None:
-        """Go along a straight segment to the load ``end``, cutting steps back where they fail."""
+        """Go along a straight segment to the load ``end``, in steps up to its shares ``ends``."""
         stepper, origin = self.stepper, self.stepper.now
         if end.temperature != origin.control.temperature:
             self.points.warn_unless_expanding()
@@ -145,9 +146,9 @@ class CellCore:
             return f"step {len(self.steps) + 1} ({start.towards(end, share)})"
 
         cuts = 0 if self.points.linear else MAX_CUTS
-        for k in range(steps):
-            log.info("Step %d of %d", k + 1, steps, extra={"progress": (k, steps)})
-            reports = advance(attempt, k / steps, (k + 1) / steps, describe, cuts)
+        for k, (first, last) in enumerate(pairwise([0.0, *ends.tolist()])):
+            log.info("Step %d of %d", k + 1, len(ends), extra={"progress": (k, len(ends))})
+            reports = advance(attempt, first, last, describe, cuts)
             self.was_cut = len(reports) > 1
             self.steps.append(self._record(reports))
             if callback is not None:

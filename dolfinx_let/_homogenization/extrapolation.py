@@ -22,7 +22,6 @@ from dolfinx_let._errors import (
     warn,
 )
 from dolfinx_let._geometry.grid import Grid
-from dolfinx_let._geometry.images.image import Image
 from dolfinx_let._homogenization.memory import require_fit
 from dolfinx_let._homogenization.unit_cell import UnitCell
 from dolfinx_let._materials.protocol import CONDUCTION
@@ -98,7 +97,7 @@ def _grids(grid: Grid, composite: Composite) -> Iterator[Grid]:
     longest = max(grid.cells)
     ladder: Iterator[float] = (n << k for k in forever() for n in (8, 12))
     start = max(n for k in range(40) for n in (8 << k, 12 << k) if n <= max(longest / 3, 8))
-    if isinstance(image := model_of(composite).source, Image):
+    if (image := model_of(composite).image) is not None:
         # Cells that are whole numbers of voxels, or whole parts of one, cut the fewest voxels.
         voxels = round((grid.size / image.voxel_size)[np.argmax(grid.cells)])
         coarse = [-(-voxels // c) for c in (64, 48, 32, 24, 16, 12, 8, 6, 4, 3, 2)]
@@ -162,6 +161,8 @@ def converge(
         options["method"] = "split"
     order = 2 if options.get("method") == "split" else 1
     defaults = {"fractions": "exact", "integration": "reduced"} if order == 1 else {}
+    if model.grains is not None:
+        order = 1  # Grain boundaries are laminates with every method.
     options = {**defaults, "rtol": rtol, **options}
     cells: list[tuple[int, ...]] = []
     values: list[Floats] = []

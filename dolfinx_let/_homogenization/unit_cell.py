@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, count, not_negative
+from dolfinx_let._arrays import Floats, not_negative
 from dolfinx_let._errors import InputError, warn
 from dolfinx_let._homogenization.backend import make_backend
 from dolfinx_let._homogenization.bounds import bounds
@@ -18,10 +18,11 @@ from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material
 from dolfinx_let._materials.tensors import voigt_basis
 from dolfinx_let._model.composite import Composite, model_of
 from dolfinx_let._model.discretization import Discretization
-from dolfinx_let._results.averages import Average, phase_averages
+from dolfinx_let._results.averages import Average, GrainAverages, grain_averages, phase_averages
 from dolfinx_let._results.fields import Fields, local_fields
 from dolfinx_let._results.interfaces import InterfaceFields, fields_on
 from dolfinx_let._solvers.options import SolverOptions
+from dolfinx_let._solvers.stepping import step_ends
 
 
 class UnitCell:
@@ -128,7 +129,9 @@ class UnitCell:
         The keys are ``reuss`` and ``voigt``. If all phases are isotropic there are also
         ``hashin_shtrikman_lower`` and ``hashin_shtrikman_upper``, which bound an isotropic cell.
         """
-        return bounds(self._core.points.phases, list(self.fractions.values()), self._core.layout)
+        core = self._core
+        parts = core.points.by_grain(core.comm, core.backend.volume)
+        return bounds(core.points.phases, parts, core.layout)
 
     def tangent(self) -> Floats:
         """Return the derivative of the last step's mean stress by its mean gradient.
@@ -162,6 +165,7 @@ class UnitCell:
         temperature: float | None = None,
         steps: int = 1,
         duration: float = 1.0,
+        growth: float = 1.0,
         callback: Callable[[Step], object] | None = None,
     ) -> list[Step]:
         """Load the cell along a straight segment, cutting steps back where they fail.
@@ -177,8 +181,9 @@ class UnitCell:
             P: The mean Piola stress at the end, for the components that should be free.
             gradient: The mean temperature gradient at the end, a vector, for conductors.
             temperature: For solids, the uniform rise at the end, above the stress-free temperature.
-            steps: The number of equal steps.
+            steps: The number of steps.
             duration: The time that the segment takes. It may be zero.
+            growth: How many times as long each step is as the one before, for creep and relaxation.
             callback: Called with each step once it has converged.
 
         Returns:
@@ -193,7 +198,7 @@ class UnitCell:
         end = self._core.stepper.now.control.updated(
             {k: v for k, v in given.items() if v is not None}
         )
-        self._core.load(end, count("steps", steps), not_negative("duration", duration), callback)
+        self._core.load(end, step_ends(steps, growth), not_negative("duration", duration), callback)
         return self.steps[first:]
 
     def fields(self, material: Material | None = None, *, gather: bool = False) -> Fields:
@@ -226,6 +231,13 @@ class UnitCell:
     def averages(self) -> Mapping[Any, Average]:
         """Return the mean strain and stress of each material that the cell holds."""
         return phase_averages(self._core.comm, self._core.points, self._core.solution().sample)
+
+    def grain_averages(self) -> GrainAverages:
+        """Return the mean strain, stress and orientation of each grain that the cell holds."""
+        core = self._core
+        if core.points.model.grains is None:
+            raise InputError("the cell has no grains; make its composite with from_grains")
+        return grain_averages(core.comm, core.points, core.solution().sample, core.backend.volume)
 
     def displacement(self) -> Any:
         """Return the displacement H·x + u under the present load.

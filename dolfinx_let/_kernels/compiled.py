@@ -20,6 +20,9 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
 # they spare the reference count of every array view, which would cost more than their arithmetic.
 helper = njit(**_OPTIONS, forceinline=True, _nrt=False)
 
+# For a ``reproducible`` kernel.
+exact_helper = njit(**_OPTIONS | {"fastmath": False}, forceinline=True, _nrt=False)
+
 # Loops that unroll only with their caller's constants must be copied in before LLVM sees them.
 inlined = njit(inline="always")
 
@@ -86,9 +89,15 @@ def _helper_files(function: Any, found: set[str]) -> set[str]:
 
 
 def kernel(
-    function: Callable[..., Any], *constants: int, allocates: bool = True
+    function: Callable[..., Any],
+    *constants: int,
+    allocates: bool = True,
+    reproducible: bool = False,
 ) -> Callable[..., Any]:
-    """Compile a function, or a closure over ``constants`` so that its small loops unroll."""
+    """Compile a function, or a closure over ``constants`` so that its small loops unroll.
+
+    A ``reproducible`` one rounds every operation, and so gives the same bits on all processors.
+    """
     # Numba's cache sees no change in a helper's file, so those files are part of the name. So are
     # the constants and the processor: processes that wrote to one index at once could mix up its
     # entries.
@@ -96,6 +105,8 @@ def kernel(
     marks = (*constants, sum(map(_checksum, files)), _processor())
     function.__qualname__ += "".join(f"_{n}" for n in marks)
     options, usual = {"_nrt": allocates, **_OPTIONS}, config.CACHE_DIR
+    if reproducible:
+        options["fastmath"] = False
     with suppress(RuntimeError):
         return _cached(function, options)
     try:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, array
 from dolfinx_let._errors import InputError
+from dolfinx_let._geometry.grains.orientations import from_bunge, rotation, warn_of_radians
 from dolfinx_let._materials.law import Constants, Law, Phase
 from dolfinx_let._materials.tensors import require_symmetric, symmetric_tensor
 
@@ -130,7 +131,6 @@ def rotations(orientation: Any) -> Floats:
                 "three numbers in orientation are Euler angles in degrees, but these are unit "
                 "vectors. Give a direction as a matrix of one row"
             )
-        order, angles = "ZXZ", np.radians(given)
-    from scipy.spatial.transform import Rotation
-
-    return Rotation.from_euler(order, angles).as_matrix().swapaxes(1, 2)
+        warn_of_radians(given, "convert them")
+        return from_bunge(np.radians(given))
+    return rotation().from_euler(order, angles).as_matrix().swapaxes(1, 2)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from dolfinx_let._arrays import EPS, Floats, array, number, positive
 from dolfinx_let._errors import ConvergenceError, InputError
 from dolfinx_let._materials.built_in import require_uniform, short_repr
-from dolfinx_let._materials.law import Phase, respond
+from dolfinx_let._materials.law import Phase, failure_of, respond, shown_state
 from dolfinx_let._materials.protocol import (
     FINITE_STRAIN,
     SHAPES,
@@ -58,7 +58,9 @@ def _path(material: Material, gradients: ArrayLike) -> Floats:
 def _converged(phase: Phase, H: Floats, state: State, dt: float, step: int) -> Response:
     response = respond(phase.law, H, state, dt, phase.constants)
     if not response.converged.all():
-        raise ConvergenceError(f"{phase.law.name} failed in step {step + 1} of the path")
+        raise ConvergenceError(
+            f"{phase.law.name} failed in step {step + 1} of the path{failure_of([phase.law])}"
+        )
     return response
 
 
@@ -73,13 +75,14 @@ def drive(material: Material, gradients: ArrayLike, *, dt: float = 1.0) -> Histo
     """
     path, dt = _path(material, gradients), number("dt", dt)
     phase, responses = require_uniform(phase_of(material)), []
-    state = phase.law.initial_state(1)
+    state, shown = phase.law.initial_state(1), []
     for step, H in enumerate(path):
         responses.append(_converged(phase, H[None], state, dt, step))
         state = responses[-1].state
+        shown.append(shown_state(phase.law, H[None], state, phase.constants))
     P = np.concatenate([response.stress for response in responses])
     tangent = np.concatenate([response.tangent for response in responses])
-    states = {name: np.concatenate([r.state[name] for r in responses]) for name in state}
+    states = {name: np.concatenate([own[name] for own in shown]) for name in shown[0]}
     return History(path, cauchy_of(P, path, material.kinematics), P, tangent, states)
 
 

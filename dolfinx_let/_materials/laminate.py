@@ -9,7 +9,15 @@ import numpy as np
 from dolfinx_let._arrays import Floats, array, freeze
 from dolfinx_let._errors import ConvergenceError, InputError
 from dolfinx_let._materials.built_in import LawMaterial, require_uniform, short_repr
-from dolfinx_let._materials.law import Constants, Law, Phase, is_pore, respond, stored_energy
+from dolfinx_let._materials.law import (
+    Constants,
+    Law,
+    Phase,
+    failure_of,
+    is_pore,
+    respond,
+    stored_energy,
+)
 from dolfinx_let._materials.layers import Layers, solve_layers
 from dolfinx_let._materials.protocol import (
     CONDUCTION,
@@ -102,6 +110,10 @@ class LaminateLaw(Law):
         jumps = {path + "jump": found.jump[:, k] for k, (path, *_) in enumerate(self.nodes)}
         new = {**state, **jumps, **self.join(found.states)}
         return Response(found.stress, found.tangent, new, found.converged)
+
+    def cause_of_failure(self) -> str:
+        """Return those of the phases."""
+        return failure_of(self.laws).removeprefix(": ")
 
     def energy(self, H: Floats, state: State, constants: Constants) -> Floats:
         """Return the mean energy in the ``state`` that ``update`` gave for this gradient."""
@@ -197,6 +209,7 @@ class Laminate(LawMaterial):
                 leaves[prefix] = law
         laws, symmetric = tuple(leaves.values()), all(law.symmetric for law in leaves.values())
         tree: Any = {"nodes": tuple(nodes), "paths": tuple(leaves), "laws": laws}
+        tree["reads_temperature"] = any(law.reads_temperature for law in laws)
         return Phase(LaminateLaw("Laminate", kinematics, False, symmetric, **tree), constants)
 
 

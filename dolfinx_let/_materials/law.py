@@ -3,14 +3,14 @@
 So any number of materials with one law are evaluated in one call, and a constant may vary in space.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import InputError, MaterialStopped
 from dolfinx_let._materials.protocol import FINITE_STRAIN, Response, State
 
 # Arrays by name, each with one row for all points or one for each. Three names have the same
@@ -28,12 +28,18 @@ class Law:
         kinematics: As for a material.
         linear: Whether it has a constant tangent and no history.
         symmetric: Whether its tangent has all the symmetries of an elastic one.
+        isotropic: Whether it is known not to depend on its axes.
+        reads_temperature: Whether it depends on the temperature in more than its expansion.
+        takes_axes: Whether it turns itself by the constant "axes", which it may lack.
     """
 
     name: str = field(compare=False)
     kinematics: str
     linear: bool = False
     symmetric: bool = True
+    isotropic: bool = False
+    reads_temperature: bool = False
+    takes_axes: bool = False
 
     def initial_state(self, n: int) -> State:
         """Return the virgin state of ``n`` points."""
@@ -46,6 +52,14 @@ class Law:
     def energy(self, H: Floats, state: State, constants: Constants) -> Floats:
         """Return the stored energy, or NaN if the law has none."""
         return np.full(len(H), np.nan)
+
+    def outputs(self, H: Floats, state: State, constants: Constants) -> State:
+        """Return variables that users see beside the state, and that need not be stored."""
+        return {}
+
+    def cause_of_failure(self) -> str:
+        """Return why a point last failed to converge, if the law knows."""
+        return ""
 
 
 @dataclass(frozen=True)
@@ -85,12 +99,14 @@ class Phase:
         constants: One row of them. If they vary, those of some point, once the points are known.
         varying: The arguments that vary in space, as the user gave them.
         derive: Returns the constants from the values of those arguments, one row a point.
+        of_grains: If the material has grains, the constants with a row for each grain.
     """
 
     law: Law
     constants: Constants
     varying: Mapping[str, Any] = field(default_factory=dict)
     derive: Callable[[Constants], Constants] = dict
+    of_grains: Constants | None = None
 
 
 def rows_of(constants: Constants, points: slice | np.ndarray) -> dict[str, Floats]:
@@ -135,6 +151,18 @@ def respond(law: Law, H: Floats, state: State, dt: float, constants: Constants) 
     return Response(P @ pull.swapaxes(1, 2), tangent, new, converged)
 
 
+def probe(law: Law, H: Floats, state: State, constants: Constants) -> tuple[Floats, State]:
+    """Return the stress and the state after a step that is no part of the user's load path.
+
+    The stress is NaN if the law refuses it.
+    """
+    try:
+        response = respond(law, H, state, 1.0, constants)
+    except MaterialStopped:
+        return np.full(H.shape, np.nan), state
+    return response.stress, response.state
+
+
 def stored_energy(law: Law, H: Floats, state: State, constants: Constants) -> Floats:
     """Return the energy that belongs to ``respond``."""
     if (strain := _free_strain(constants)) is None:
@@ -143,3 +171,15 @@ def stored_energy(law: Law, H: Floats, state: State, constants: Constants) -> Fl
         return law.energy(H - strain, state, constants)
     elastic, _, volume = _elastic_gradient(H, strain)
     return volume * law.energy(elastic, state, constants)
+
+
+def shown_state(law: Law, H: Floats, state: State, constants: Constants) -> State:
+    """Return the state that ``respond`` gave, with the law's further outputs."""
+    if (strain := _free_strain(constants)) is not None:
+        H = _elastic_gradient(H, strain)[0] if law.kinematics == FINITE_STRAIN else H - strain
+    return {**state, **law.outputs(H, state, constants)}
+
+
+def failure_of(laws: Sequence[Law]) -> str:
+    """Return the end of a message about a point where one of these laws failed."""
+    return "".join(f": {cause}" for cause in {law.cause_of_failure() for law in laws} - {""})

@@ -51,6 +51,13 @@ def isotropic_tensor(K: Any, G: Any) -> Floats:
     )
 
 
+def cubic_tensor(C11: Floats, C12: Floats, C44: Floats) -> Floats:
+    """Return the stiffness tensors of cubic crystals in their own axes."""
+    diagonal = np.einsum("ai,aj,ak,al->ijkl", *[np.eye(3)] * 4)
+    excess = np.multiply.outer(C11 - C12 - 2 * C44, diagonal)
+    return isotropic_tensor(C12 + 2 * C44 / 3, C44) + excess
+
+
 def named_components(name: str, value: Any, symmetric: bool) -> dict[tuple[int, int], float]:
     """Return the components given by a table such as ``{"xy": 0.1}`` or a 2×2 or 3×3 matrix.
 

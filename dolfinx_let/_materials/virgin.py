@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import InputError
 from dolfinx_let._materials.law import Constants, Law, Phase
-from dolfinx_let._materials.protocol import SHAPES
+from dolfinx_let._materials.protocol import SHAPES, State
 
 # Far shorter than any relaxation time, in any units.
 _INSTANT = 1e-30
@@ -48,6 +48,12 @@ def typical_tangents(law: Law, constants: Constants) -> Floats:
 def typical_tangent(phase: Phase) -> Floats:
     """Return that of a phase."""
     return typical_tangents(phase.law, phase.constants)[0]
+
+
+def shown_at_rest(phase: Phase) -> State:
+    """Return the variables that users see, for one virgin point."""
+    law, state = phase.law, phase.law.initial_state(1)
+    return {**state, **law.outputs(np.zeros((1, *SHAPES[law.kinematics])), state, phase.constants)}
 
 
 def mean_shear_stiffness(tangents: Floats) -> Floats:

@@ -6,16 +6,24 @@ from math import inf
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from dolfinx_let._errors import InputError, within
+from dolfinx_let._geometry.grains.grains import Grains
+from dolfinx_let._geometry.grains.orientations import warn_of_radians
 from dolfinx_let._geometry.images.image import Image
 from dolfinx_let._geometry.shapes.shape import as_shape
+from dolfinx_let._materials.built_in import BuiltIn
+from dolfinx_let._materials.constants import varies
 from dolfinx_let._materials.laminate import require_one_geometry
 from dolfinx_let._materials.law import Phase
+from dolfinx_let._materials.orientation import in_grains
 from dolfinx_let._materials.protocol import Material, common_kinematics, require_material
 from dolfinx_let._materials.user_law import phase_of
 from dolfinx_let._materials.void import Void
 from dolfinx_let._model.identity import ByIdentity
 from dolfinx_let._model.interface import Interface, stiffnesses
+from dolfinx_let._model.polycrystal import Polycrystal
 
 
 class Model:
@@ -29,6 +37,7 @@ class Model:
         labels: The phase of each of their labels.
         springs: The normal and shear stiffness of each imperfect bond, by its phases in both
             orders.
+        grains: The polycrystal that stands in for the matrix, if any.
     """
 
     def __init__(self) -> None:
@@ -38,12 +47,19 @@ class Model:
         self.source: Any = None
         self.labels: dict[int, int] = {}
         self.springs: dict[tuple[int, int], tuple[float, float]] = {}
+        self.grains: Polycrystal | None = None
         self._first_solid: list[Material] = []
 
     @property
     def kinematics(self) -> str:
         """That of all solids."""
         return common_kinematics(*self._first_solid)
+
+    @property
+    def image(self) -> Image | None:
+        """The image of the phases or of the grains, if there is one."""
+        source = self.source if self.grains is None else self.grains.geometry
+        return source if isinstance(source, Image) else None
 
     def add(self, name: str, material: Material | Void) -> int:
         """Return a material's phase, which is new if need be. Errors call it by ``name``."""
@@ -56,6 +72,24 @@ class Model:
             self.index.add(material, len(self.materials))
             self.materials.append(material)
         return self.index[material]
+
+    def include(self, inclusions: Iterable[tuple[Any, Material | Void]]) -> None:
+        """Take up pairs of a region and its material."""
+        for number, pair in enumerate(inclusions, 1):
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise InputError("inclusions must be a list of (shape, material) pairs")
+            region, material = pair
+            phase = self.add(f"the material of shape {number}", material)
+            on_mesh = hasattr(region, "function_space")
+            self.inclusions.append((region if on_mesh else as_shape(region), phase))
+
+    def warn_of_radians(self) -> None:
+        """Warn if the materials' Euler angles are probably not in degrees."""
+        given: Any = (
+            getattr(m, "orientation", None) for m in self.materials if isinstance(m, BuiltIn)
+        )
+        angles = [own for own in given if not varies(own) and np.shape(own) == (3,)]
+        warn_of_radians(np.reshape(angles, (-1, 3)), "convert them, or use Grains")
 
     def bond(self, interfaces: Iterable[Interface]) -> None:
         """Take up imperfect interfaces between the materials."""
@@ -85,7 +119,20 @@ class Model:
 
     def phases(self) -> list[Phase | None]:
         """Return each material's law and constants, and None for a void."""
-        return [None if isinstance(m, Void) else phase_of(m) for m in self.materials]
+        phases = [None if isinstance(m, Void) else phase_of(m) for m in self.materials]
+        if self.grains is not None:
+            for index in np.unique(self.grains.phase):
+                if (phase := phases[index]) is not None:
+                    phases[index] = in_grains(phase, self.grains.axes)
+        return phases
+
+
+def _by_label(materials: Mapping[Any, Material | Void]) -> dict[int, Material | Void]:
+    for label in materials:
+        value = label.item() if hasattr(label, "item") else label
+        if not isinstance(value, Real) or not float(value).is_integer():
+            raise InputError(f"a label must be a whole number, not {label!r}")
+    return {int(label): material for label, material in materials.items()}
 
 
 class Composite:
@@ -107,13 +154,8 @@ class Composite:
     ) -> None:
         self._model = model = Model()
         model.add("the matrix", matrix)
-        for number, pair in enumerate(inclusions, 1):
-            if not isinstance(pair, tuple | list) or len(pair) != 2:
-                raise InputError("inclusions must be a list of (shape, material) pairs")
-            region, material = pair
-            phase = model.add(f"the material of shape {number}", material)
-            on_mesh = hasattr(region, "function_space")
-            model.inclusions.append((region if on_mesh else as_shape(region), phase))
+        model.include(inclusions)
+        model.warn_of_radians()
         model.bond(interfaces)
 
     @classmethod
@@ -141,11 +183,38 @@ class Composite:
         composite = cls(next(iter(materials.values())))
         model = model_of(composite)
         model.source = source
-        for label, material in materials.items():
-            value = label.item() if hasattr(label, "item") else label
-            if not isinstance(value, Real) or not float(value).is_integer():
-                raise InputError(f"a label must be a whole number, not {label!r}")
-            model.labels[int(label)] = model.add(f"label {label}", material)
+        for label, material in _by_label(materials).items():
+            model.labels[label] = model.add(f"label {label}", material)
+        model.warn_of_radians()
+        model.bond(interfaces)
+        return composite
+
+    @classmethod
+    def from_grains(
+        cls,
+        grains: Grains,
+        materials: Material | Mapping[Any, Material | Void] | None = None,
+        inclusions: Iterable[tuple[Any, Material | Void]] = (),
+        *,
+        labels: Mapping[int, Material | Void] | None = None,
+        interfaces: Iterable[Interface] = (),
+    ) -> "Composite":
+        """Return a polycrystal. Each grain has the material of its phase, in its own axes.
+
+        Args:
+            grains: The grains.
+            materials: One material for all, or that of each phase. A phase that is left out has
+                the material that the grains' file defines.
+            inclusions: Pores and particles, as regions that cover the grains.
+            labels: The material of each label of the grains' image that is no grain.
+            interfaces: The imperfect bonds between different materials.
+        """
+        if not isinstance(labels, Mapping | None):
+            raise InputError("labels must map each label that is no grain to a material")
+        composite = cls.__new__(cls)
+        composite._model = model = Model()  # noqa: SLF001
+        model.grains = Polycrystal.of(grains, materials, _by_label(labels or {}), model.add)
+        model.include(inclusions)
         model.bond(interfaces)
         return composite
 
@@ -160,7 +229,8 @@ class Composite:
             len(model.labels or model.inclusions),
             "label" if model.labels else "inclusion",
         )
-        return f"<Composite of {model}; {count} {what}{'s' * (count != 1)}>"
+        grains = "" if model.grains is None else f"{len(model.grains.labels)} grains, "
+        return f"<Composite of {model}; {grains}{count} {what}{'s' * (count != 1)}>"
 
 
 def model_of(composite: Composite | Material) -> Model:

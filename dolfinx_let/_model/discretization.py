@@ -8,14 +8,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_let._arrays import Mask, choice, flag, positive
+from dolfinx_let._arrays import Indices, Mask, choice, flag, positive
 from dolfinx_let._errors import InputError, MissedShapeWarning, warn
 from dolfinx_let._geometry.cutting.cells import Cells
 from dolfinx_let._geometry.cutting.cuts import Cuts
+from dolfinx_let._geometry.cutting.nesting import nested
 from dolfinx_let._geometry.cutting.overlay import Inclusions, overlay_laminates, overlay_points
-from dolfinx_let._geometry.images import voxels
 from dolfinx_let._geometry.images.image import Image
 from dolfinx_let._geometry.images.labels import LabelMap
+from dolfinx_let._geometry.images.voxels import VOXEL_METHODS
 from dolfinx_let._geometry.shapes.shape import parts_of
 from dolfinx_let._materials.void import Void
 from dolfinx_let._model.composite import Model
@@ -26,12 +27,6 @@ _LEAST_SOLID = 3e-3
 
 # Turns a DOLFINx Function into corner values, and cell tags into labels.
 FromMesh = Callable[[Any], Any]
-
-_VOXEL_METHODS = {
-    "let": voxels.voxel_laminates,
-    "ela": voxels.voxel_majority,
-    "gpla": voxels.voxel_points,
-}
 
 
 @dataclass(frozen=True)
@@ -46,7 +41,7 @@ class Discretization:
     plane: str = "strain"
 
     def __post_init__(self) -> None:
-        choice("method", self.method, (*_VOXEL_METHODS, "split"))
+        choice("method", self.method, (*VOXEL_METHODS, "split"))
         choice("fractions", self.fractions, ("nodal", "exact"))
         choice("integration", self.integration, ("full", "reduced"))
         choice("plane", self.plane, ("strain", "stress", "generalized"))
@@ -108,12 +103,25 @@ def cut(
     if model.springs:
         raise InputError("imperfect interfaces need method = 'split', in a unit cell on a Grid")
     cutter = _cut_regions if model.source is None else _cut_labels
-    return without_crumbs(model, cutter(comm, model, cells, options, from_mesh))
+    cuts = without_crumbs(model, cutter(comm, model, cells, options, from_mesh))
+    return with_grains(comm, model, cells, cuts, options.method)
 
 
-def without_crumbs(model: Model, cuts: Cuts) -> Cuts:
-    """Empty the laminates that are nearly all pore."""
-    voids = np.flatnonzero([isinstance(material, Void) for material in model.materials])
+def with_grains(
+    comm: MPI.Comm, model: Model, cells: Cells, cuts: Cuts, method: str, by_labels: bool = False
+) -> Cuts:
+    """Put any grains in place of the matrix or, if cut ``by_labels``, of their phases."""
+    if (grains := model.grains) is None:
+        return cuts
+    count = len(model.materials)
+    phases = grains.phase_of_each(count)
+    inner = without_crumbs(model, grains.cut(comm, cells, method, count), phases)
+    return grains.by_material(nested(cuts, inner, phases * by_labels), count)
+
+
+def without_crumbs(model: Model, cuts: Cuts, phases: Indices | slice = slice(None)) -> Cuts:
+    """Empty the laminates that are nearly all pore. The cuts may number their ``phases`` anew."""
+    voids = np.flatnonzero(np.array([isinstance(m, Void) for m in model.materials])[phases])
     return cuts.without_crumbs(voids, _LEAST_SOLID) if voids.size else cuts
 
 
@@ -129,7 +137,7 @@ def _cut_labels(
     labels = None if isinstance(source, Image) else from_mesh(source)
     with collective(comm):
         if labels is None:
-            cuts = _VOXEL_METHODS[options.method](source, label_map, cells)
+            cuts = VOXEL_METHODS[options.method](source, label_map, cells)
         else:
             cuts = Cuts.from_points(label_map(labels)[:, None], cells.element.dim)
     label_map.require_all(set().union(*comm.allgather(label_map.unmapped)))
@@ -158,10 +166,7 @@ def _cut_regions(
         if options.method == "let":
             cuts, found = overlay_laminates(inclusions, cells, options.fractions == "exact")
         else:
-            gauss = cells.element.values
-            center = np.full((1, gauss.shape[1]), 1 / gauss.shape[1])
-            basis = center if options.method == "ela" else gauss
-            cuts, found = overlay_points(inclusions, cells, basis)
+            cuts, found = overlay_points(inclusions, cells, cells.element.samples(options.method))
     warn_of_missed(inclusions, total(comm, found) > 0, exact=False)
     return cuts
 

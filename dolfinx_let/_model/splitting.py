@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Indices
+from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cutting.cells import GridCells, MeshCells
 from dolfinx_let._geometry.cutting.cuts import Cuts
 from dolfinx_let._geometry.cutting.overlay import Inclusions, overlay_laminates
@@ -14,6 +15,7 @@ from dolfinx_let._geometry.images.voxels import voxel_laminates
 from dolfinx_let._geometry.splitting.of_images import split_image
 from dolfinx_let._geometry.splitting.of_shapes import REFINE_FROM, STEPS, ShapeSplitter
 from dolfinx_let._geometry.splitting.pieces import UNRESOLVED, Splits
+from dolfinx_let._materials.void import Void
 from dolfinx_let._model.composite import Model
 from dolfinx_let._model.discretization import (
     FromMesh,
@@ -43,11 +45,38 @@ def _some_cells(cells: GridCells, which: Indices) -> MeshCells:
     return MeshCells(x, corners, cells.element, cells.lattice)
 
 
+def splits_grain_image(model: Model) -> bool:
+    """Return whether the interfaces to split are those between the materials of a grain image.
+
+    Otherwise they are the surfaces of the shapes. Grain boundaries themselves are laminates.
+    """
+    return model.image is not None and not model.inclusions
+
+
+def _require_one_body(model: Model, phases: set[int]) -> None:
+    """Refuse what cannot be done while the ``phases`` of a polycrystal count as one matrix."""
+    if len(phases) > 1 and any(phases & set(pair) for pair in model.springs):
+        raise InputError(
+            "an imperfect interface with a polycrystal of several materials needs all of them as "
+            "the labels of one image, and no shapes"
+        )
+    if model.inclusions and any(isinstance(model.materials[phase], Void) for phase in phases):
+        raise InputError(
+            "split cells take a polycrystal's pores as shapes, or as labels of an image that has "
+            "no shapes beside it"
+        )
+
+
 def split(
     comm: MPI.Comm, model: Model, cells: GridCells, from_mesh: FromMesh
 ) -> tuple[Splits, Cuts]:
     """Return the pieces of this rank's cells, and the laminates of the unresolved ones."""
     image, label_map = model.source, LabelMap(model.labels)
+    if model.grains is not None:
+        if splits_grain_image(model):
+            image, label_map = model.image, LabelMap(model.grains.phase_of_labels())
+        else:
+            _require_one_body(model, {*model.grains.phase.tolist(), *model.grains.others.values()})
     if image is None:
         inclusions = named_regions(model, from_mesh)
         splits = _split_shapes(comm, inclusions, cells)

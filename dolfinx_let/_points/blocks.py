@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx_let._arrays import Floats, chunks
 from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._kernels.lanes import WIDTH
+from dolfinx_let._materials.law import failure_of
 from dolfinx_let._materials.layers import Layered
 from dolfinx_let._materials.protocol import FINITE_STRAIN, SMALL_STRAIN, State, copy, put, take
 from dolfinx_let._points.layout import CellOperator, Layout
@@ -131,9 +132,12 @@ class Block:
     def _failure(self, H: Floats) -> ConvergenceError:
         if self.layout.kinematics == FINITE_STRAIN and (np.linalg.det(np.eye(3) + H) <= 0).any():
             return ConvergenceError("a cell is turned inside out (det F ≤ 0)")
-        names = [law.name for law in self.mixture.laws]
-        kind = "laminate of" if len(names) > 1 else "material"
-        return ConvergenceError(f"the {kind} {' and '.join(names)} failed at a quadrature point")
+        laws = self.mixture.laws
+        kind = "laminate of" if len(laws) > 1 else "material"
+        names = " and ".join(dict.fromkeys(law.name for law in laws))
+        return ConvergenceError(
+            f"the {kind} {names} failed at a quadrature point{failure_of(laws)}"
+        )
 
 
 class LinearBlock(Block):

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._materials.law import Constants, Phase, is_pore, respond, rows_of, stored_energy
+from dolfinx_let._geometry.cutting.cuts import NO_GRAIN
+from dolfinx_let._materials.law import (
+    Constants,
+    Phase,
+    is_pore,
+    respond,
+    rows_of,
+    shown_state,
+    stored_energy,
+)
 from dolfinx_let._materials.layers import Layered, Layers, solve_layers
 from dolfinx_let._materials.protocol import State, take
 from dolfinx_let._points.layout import Layout
@@ -34,11 +43,22 @@ class PhaseAtPoints(NamedTuple):
 
     points: Indices | slice
     phase: Indices
+    grain: Indices
     share: Floats
     gradient: Floats
     stress: Floats
     state: State
     energy: Floats
+
+
+def constants_in(phase: Phase, grains: Indices) -> Constants:
+    """Return a phase's constants in some grains. ``NO_GRAIN`` has the material's own axes."""
+    if phase.of_grains is None:
+        return phase.constants
+    table = rows_of(phase.of_grains, grains)
+    for name in (name for name, rows in phase.of_grains.items() if len(rows) > 1):
+        table[name][grains == NO_GRAIN] = phase.constants[name]
+    return table if (grains != NO_GRAIN).any() else phase.constants
 
 
 class Mixture:
@@ -52,6 +72,7 @@ class Mixture:
         values: Their arguments that vary in space.
         cells: The cells' local indices.
         indices: The phase of each layer, ``(1 or cells, layers)``. A layer has one law.
+        grains: The grain of each, in the same shape, if there are any.
         fractions: The layers' shares, ``(cells, 1 or points, layers)``, if there are several.
         normals: The normal from each layer to those after it, ``(cells, layers, 3)``.
 
@@ -70,12 +91,15 @@ class Mixture:
         values: PointValues,
         cells: Indices,
         indices: Indices,
+        grains: Indices | None = None,
         fractions: Floats | None = None,
         normals: Floats | None = None,
     ) -> None:
         self._layout, self._phases, self._values, self.cells = layout, phases, values, cells
         count = indices.shape[1]
         self.indices = np.broadcast_to(indices, (len(cells), count))
+        grains = np.broadcast_to(np.int32(NO_GRAIN), indices.shape) if grains is None else grains
+        self.grains = np.broadcast_to(grains, self.indices.shape)
         self.fractions = (
             np.broadcast_to(1.0, (len(cells), 1, 1)) if fractions is None else fractions
         )
@@ -83,18 +107,30 @@ class Mixture:
         self.laws = [phases[index].law for index in indices[0]]
         self.nodes = count - 1 + count * layout.plane_stress
         self.varies = any(phases[index].varying for index in indices[0])
-        self._tables = list(map(self._tabulate, indices.T))
+        self._tables = list(map(self._tabulate, indices.T, grains.T))
         self.is_uniform = count == 1 and not self.varies and self._tables[0][1] is None
 
-    def _tabulate(self, indices: Indices) -> tuple[Constants, Indices | None]:
-        """Return the constants of a layer's phases and, if they are several, each cell's row."""
-        if (indices == indices[0]).all():
-            return self._phases[indices[0]].constants, None
-        present, rows = np.unique(indices, return_inverse=True)
-        each = [self._phases[index].constants for index in present]
-        absent = {name: np.zeros_like(own[name]) for own in each for name in own}
+    def _tabulate(self, indices: Indices, grains: Indices) -> tuple[Constants, Indices | None]:
+        """Return a table of a layer's constants and, if it has several rows, each cell's row."""
+        if (indices == indices[0]).all() and (grains == grains[0]).all():
+            return constants_in(self._phases[indices[0]], grains[:1]), None
+        width = grains.max() + 2
+        keys, rows = np.unique(indices.astype(np.int64) * width + grains + 1, return_inverse=True)
+        present, starts = np.unique(keys // width, return_index=True)
+        groups = np.split(keys % width - 1, starts[1:])
+        each = [constants_in(self._phases[k], own) for k, own in zip(present, groups, strict=True)]
+        if len(each) == 1:
+            table = each[0]
+            return table, rows if any(len(values) > 1 for values in table.values()) else None
+        shapes = {name: own[name].shape[1:] for own in each for name in own}
         return {
-            k: np.concatenate([own.get(k, zero) for own in each]) for k, zero in absent.items()
+            name: np.concatenate(
+                [
+                    np.broadcast_to(own.get(name, 0.0), (len(group), *shape))
+                    for own, group in zip(each, groups, strict=True)
+                ]
+            )
+            for name, shape in shapes.items()
         }, rows
 
     def _constants(self, part: slice, points: int, increment: Increment) -> list[Constants]:
@@ -167,6 +203,11 @@ class Mixture:
             here = slice(None) if shares[k].all() else np.flatnonzero(shares[k])
             gradient, own = gradients[k][here], rows_of(constants[k], here)
             stress, _, state, _ = respond(law, gradient, take(states[k], here), increment.dt, own)
-            phase = np.repeat(self.indices[part, k], points)[here]
+            phase, grain = (
+                np.repeat(v[part, k], points)[here] for v in (self.indices, self.grains)
+            )
             energy = stored_energy(law, gradient, state, own)
-            yield PhaseAtPoints(here, phase, shares[k][here], gradient, stress, state, energy)
+            shown = shown_state(law, gradient, state, own)
+            yield PhaseAtPoints(
+                here, phase, grain, shares[k][here], gradient, stress, shown, energy
+            )

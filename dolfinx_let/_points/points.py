@@ -11,8 +11,8 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError, warn
-from dolfinx_let._geometry.cutting.cuts import MIXED, Cuts
-from dolfinx_let._materials.law import Phase, is_pore
+from dolfinx_let._geometry.cutting.cuts import MIXED, NO_GRAIN, Cuts
+from dolfinx_let._materials.law import Constants, Phase, is_pore
 from dolfinx_let._materials.protocol import State, put, take
 from dolfinx_let._materials.virgin import shear_stiffness, typical_tangent
 from dolfinx_let._model.composite import Model
@@ -20,11 +20,11 @@ from dolfinx_let._model.identity import ByIdentity
 from dolfinx_let._parallel import total
 from dolfinx_let._points.blocks import Block, LinearBlock, NonlinearBlock
 from dolfinx_let._points.layout import Layout
-from dolfinx_let._points.mixture import Increment, Mixture, PointValues
+from dolfinx_let._points.mixture import Increment, Mixture, PointValues, constants_in
 
-# The cells of one linear phase share a stiffness, which is faster than one for each. So such a
-# phase has its own block, unless there are more than this many phases and it has fewer than this
-# many cells.
+# The cells of one linear phase or grain share a stiffness, which is faster than one for each. So
+# such a phase has its own block, unless there are more than this many phases and it has fewer than
+# this many cells.
 _FEW_PHASES, _MANY_CELLS = 8, 4096
 
 
@@ -35,6 +35,7 @@ class StateView(NamedTuple):
         name: What it is, the same in every block and on every rank.
         phase: The phase; None for jump vectors.
         points: The local points that hold it.
+        grains: Their grains; for jump vectors, none.
         rows: Their rows in the arrays.
         state: The state at the last commit.
         previous: The state at the commit before.
@@ -43,9 +44,14 @@ class StateView(NamedTuple):
     name: str
     phase: int | None
     points: Indices
+    grains: Indices | int
     rows: Indices
     state: State
     previous: State
+
+    def in_grains(self, keys: Indices, count: int) -> Indices:
+        """Return keys that also tell apart the ``count`` grains: a point may hold several."""
+        return keys * (count + 1) + self.grains + 1
 
 
 def _groups(keys: Indices) -> list[Indices]:
@@ -57,7 +63,7 @@ def _groups(keys: Indices) -> list[Indices]:
 
 
 class MaterialPoints:
-    """The composite at the quadrature points. Only ``fractions`` communicates.
+    """The composite at the quadrature points. Only the methods with a ``comm`` communicate.
 
     Args:
         model: The materials.
@@ -98,17 +104,26 @@ class MaterialPoints:
         self.blocks = [*self._whole_cells(), *self._mixed_cells()]
 
     def _whole_cells(self) -> Iterator[Block]:
-        phase, keys = self.cuts.phase, self._keys.copy()
-        own = np.array([p.law.linear for p in self.phases])
+        phase, grain = self.cuts.phase, self.cuts.grain
+        count, own = len(self.phases), np.array([p.law.linear for p in self.phases])
+        keys, number = self._keys[:-1], phase
+        if grain is not None:
+            assert self.model.grains is not None
+            phases = self.model.grains.phase_of_each(count)
+            keys, own = keys[phases], own[phases]
+            number = np.where(grain == NO_GRAIN, phase, count + grain)
         if len(own) > _FEW_PHASES:
-            own &= np.bincount(phase + 1, minlength=len(keys))[1:] >= _MANY_CELLS
-        keys[:-1] = np.where(own, len(keys) + np.arange(len(own)), keys[:-1])
+            own &= np.bincount(number + 1, minlength=len(own) + 1)[1:] >= _MANY_CELLS
+        keys = np.append(np.where(own, count + np.arange(len(own)), keys), MIXED).astype(np.int32)
         # Pieces of cells have blocks of their own.
-        groups = keys[phase]
+        groups = keys[number]
         groups[self.cuts.count :] += 2 * len(keys) + 1
         for cells in _groups(groups):
             if phase[cells[0]] != MIXED:
-                yield self._block(cells, phase[cells[:1] if own[phase[cells[0]]] else cells, None])
+                rows = cells[:1] if own[number[cells[0]]] else cells
+                yield self._block(
+                    cells, phase[rows, None], None if grain is None else grain[rows, None]
+                )
 
     def _mixed_cells(self) -> Iterator[Block]:
         cuts = self.cuts
@@ -122,12 +137,15 @@ class MaterialPoints:
             normals = np.zeros((len(rows), len(order), 3))
             normals[..., self.layout.columns[: own.shape[2]]] = own
             geometry = cuts.fractions[rows][..., order], normals
+            grains = None if cuts.grains is None else cuts.grains[rows][:, order]
             yield self._block(
-                cuts.cells[rows].astype(np.int32), cuts.phases[rows][:, order], *geometry
+                cuts.cells[rows].astype(np.int32), cuts.phases[rows][:, order], grains, *geometry
             )
 
-    def _block(self, cells: Indices, indices: Indices, *geometry: Floats) -> Block:
-        mixture = Mixture(self.layout, self.phases, self.values, cells, indices, *geometry)
+    def _block(
+        self, cells: Indices, indices: Indices, grains: Indices | None, *geometry: Floats
+    ) -> Block:
+        mixture = Mixture(self.layout, self.phases, self.values, cells, indices, grains, *geometry)
         kind = LinearBlock if all(law.linear for law in mixture.laws) else NonlinearBlock
         weights = self._weights if len(self._weights) == 1 else self._weights[cells]
         if cells[0] >= self.cuts.count:
@@ -139,6 +157,11 @@ class MaterialPoints:
         phases = phases or self.phases
         layout = replace(self.layout, kinematics=phases[0].law.kinematics)
         return MaterialPoints(self.model, phases, self.values, self.cuts, self._weights, layout)
+
+    @property
+    def grain_count(self) -> int:
+        """The number of grains."""
+        return 0 if self.model.grains is None else len(self.model.grains.labels)
 
     @property
     def stateful(self) -> list[NonlinearBlock]:
@@ -157,7 +180,8 @@ class MaterialPoints:
 
     def warn_unless_expanding(self) -> None:
         """Warn that a temperature has no effect, if that is so."""
-        if not any(key.endswith("expansion") for phase in self.phases for key in phase.constants):
+        expands = any(key.endswith("expansion") for phase in self.phases for key in phase.constants)
+        if not expands and not any(phase.law.reads_temperature for phase in self.phases):
             warn("the temperature has no effect, since no material has an expansion")
 
     def parts(self) -> Iterator[tuple[Block, slice]]:
@@ -213,6 +237,21 @@ class MaterialPoints:
         """Return each material's share of a ``volume``. Every rank must call this."""
         return ByIdentity(self.model.materials, (total(comm, self._volumes()) / volume).tolist())
 
+    def by_grain(self, comm: MPI.Comm, volume: float) -> list[tuple[Constants, Floats]]:
+        """Return each phase's constants and shares of a ``volume``: in no grain, then in each."""
+        result = np.zeros(self.grain_count + 1)
+        for block in self.blocks:
+            grains = block.mixture.grains.ravel() + 1
+            result += np.bincount(grains, block.layer_volumes().ravel(), len(result))
+        shares, owners = total(comm, result[1:]) / volume, self.model.grains
+        parts = []
+        for index, whole in enumerate(self.fractions(comm, volume).values()):
+            own = np.zeros(0, int) if owners is None else np.flatnonzero(owners.phase == index)
+            rest = whole - shares[own].sum()
+            constants = constants_in(self.phases[index], np.append(NO_GRAIN, own))
+            parts.append((constants, np.append(rest * (rest > 1e-12 * whole), shares[own])))
+        return parts
+
     def cell_fractions(self, phase: int) -> Floats:
         """Return a phase's share of each cell."""
         cuts, result = self.cuts, np.zeros(self.cuts.count)
@@ -230,7 +269,8 @@ class MaterialPoints:
         cuts, result = self.cuts, np.zeros((self.cuts.count, self.cuts.normals.shape[2]))
         np.add.at(result, cuts.home, cuts.outward)
         result[cuts.home] /= np.linalg.norm(result[cuts.home], axis=1, keepdims=True) + 1e-300
-        result[cuts.cell_of(cuts.cells)] = cuts.interface_normals()
+        whole = cuts.share_of(cuts.cells) == 1
+        result[cuts.cell_of(cuts.cells[whole])] = cuts.interface_normals()[whole]
         return result
 
     def tangent_integral(self) -> Floats:
@@ -252,6 +292,7 @@ class MaterialPoints:
                 "moving keeps the forms, so it cannot change the kinematics, or make a linear "
                 "composite nonlinear or graded; build a new object instead"
             )
+        grains = max(self.grain_count, old.grain_count)
         sources: dict[int | None, list[StateView]] = {}
         for view in old.state_views():
             if view.phase is not None:
@@ -259,18 +300,18 @@ class MaterialPoints:
                 sources.setdefault(phase, []).append(view)
         for view in self.state_views():
             for source in sources.get(view.phase, []):
-                _, here, there = np.intersect1d(
-                    self.places(view.points), old.places(source.points), True, return_indices=True
-                )
+                places = self.places(view, grains), old.places(source, grains)
+                _, here, there = np.intersect1d(*places, True, return_indices=True)
                 for age in (view.state, view.previous):
                     put(age, view.rows[here], take(source.state, source.rows[there]))
         self.last = Increment(temperature=old.last.temperature)
         self.revert()
 
-    def places(self, points: Indices) -> Indices:
+    def places(self, view: StateView, grains: int) -> Indices:
         """Return numbers for one phase's points that stay the same when its interface moves."""
-        (rows, point), cuts = divmod(points, self.layout.points), self.cuts
-        return (cuts.place_of(rows) * cuts.count + cuts.cell_of(rows)) * self.layout.points + point
+        (rows, point), cuts = divmod(view.points, self.layout.points), self.cuts
+        cells = cuts.place_of(rows) * cuts.count + cuts.cell_of(rows)
+        return view.in_grains(cells * self.layout.points + point, grains)
 
     def state_views(self) -> Iterator[StateView]:
         """Yield the state of each phase in each block, and of each level of its laminate."""
@@ -283,9 +324,10 @@ class MaterialPoints:
                 for group in _groups(phases[present]) if block.state[k] else ():
                     rows, ages = present[group], (block.state[k], block.previous[k])
                     phase = int(phases[rows[0]])
-                    yield StateView(f"material-{phase}", phase, points[rows], rows, *ages)
+                    grains = mixture.grains[rows // n, k]
+                    yield StateView(f"material-{phase}", phase, points[rows], grains, rows, *ages)
             for level in range(len(mixture.laws) - 1):
                 jump = {"jump": block.jump[:, level]}
                 yield StateView(
-                    f"laminate-{level}", None, points, np.arange(len(points)), jump, jump
+                    f"laminate-{level}", None, points, NO_GRAIN, np.arange(len(points)), jump, jump
                 )

@@ -11,11 +11,11 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, chunks
 from dolfinx_let._errors import InputError
-from dolfinx_let._materials.law import respond
+from dolfinx_let._materials.law import probe
 from dolfinx_let._materials.protocol import put, take
 from dolfinx_let._parallel import collective, total
 from dolfinx_let._points.placement import holders
-from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._points.points import MaterialPoints, StateView
 
 # Rows of arrays by name, with the global key of each row under "key".
 Records = dict[str, np.ndarray]
@@ -50,7 +50,7 @@ def _answers(comm: MPI.Comm, points: MaterialPoints, index: int, marks: Floats) 
     If it varies, they are weighted sums over the first points of its cells.
     """
     phase, shape = points.phases[index], points.layout.shape
-    probe, result = (
+    unit, result = (
         np.cos(np.arange(1, 10)).reshape(3, 3)[(0,) * (2 - len(shape))],
         np.zeros((7, 9)),
     )
@@ -67,12 +67,12 @@ def _answers(comm: MPI.Comm, points: MaterialPoints, index: int, marks: Floats) 
                 )
             n = len(weights)
             for k, size in enumerate(_PROBES):
-                H = np.repeat(size * probe[None], n, axis=0)
-                there = respond(phase.law, H, phase.law.initial_state(n), 1.0, constants)
-                back = respond(phase.law, -H, there.state, 1.0, constants)
-                result[[k, 3 + k], : probe.size] += weights @ np.nan_to_num(
-                    [there.stress, back.stress]
-                ).reshape(2, n, -1)
+                H = np.repeat(size * unit[None], n, axis=0)
+                there, state = probe(phase.law, H, phase.law.initial_state(n), constants)
+                back, _ = probe(phase.law, -H, state, constants)
+                result[[k, 3 + k], : unit.size] += weights @ np.nan_to_num([there, back]).reshape(
+                    2, n, -1
+                )
             expansion = np.nan_to_num(constants.get("expansion", np.zeros(9))).reshape(-1, 9)
             result[6] += (weights[:, None] * expansion).sum(axis=0)
     return total(comm, result) if phase.varying else result
@@ -98,7 +98,21 @@ def fingerprint(
         ],
         "expansions": [own[6].tolist() for own in answers],
         "geometry": [total(comm, sums).tolist()],
+        "grains": [total(comm, _grain_sums(points, marks)).tolist()],
     }
+
+
+def _grain_sums(points: MaterialPoints, marks: Floats) -> Floats:
+    """Return a weighted sum of the orientations in all cells."""
+    sums = np.zeros((3, 3))
+    if (grains := points.model.grains) is not None:
+        for block in points.blocks:
+            shares = marks[block.cells, None] * block.mixture.fractions.mean(axis=1)
+            each = np.bincount(
+                block.mixture.grains.ravel() + 1, shares.ravel(), len(grains.axes) + 1
+            )
+            sums += np.tensordot(each[1:], grains.axes + 1, 1)
+    return sums.ravel()
 
 
 def require_same(stored: dict[str, Any], present: dict[str, Any], points: MaterialPoints) -> None:
@@ -122,16 +136,16 @@ def require_same(stored: dict[str, Any], present: dict[str, Any], points: Materi
             raise InputError(f"it was made with different {what}")
 
 
-def _point_keys(points: MaterialPoints, keys: Indices, local: Indices) -> Indices:
+def _point_keys(points: MaterialPoints, keys: Indices, view: StateView) -> Indices:
     n = points.layout.points
-    return keys[local // n] * n + local % n
+    return view.in_grains(keys[view.points // n] * n + view.points % n, points.grain_count)
 
 
 def state_tables(points: MaterialPoints, keys: Indices, prefix: str = "") -> dict[str, Records]:
     """Return the state of each material and each level of laminates, for the cells' ``keys``."""
     parts: dict[str, list[Records]] = {}
     for view in points.state_views():
-        table = {"key": _point_keys(points, keys, view.points)}
+        table = {"key": _point_keys(points, keys, view)}
         for age in _AGES:
             table |= {f"{age}/{k}": v for k, v in take(getattr(view, age), view.rows).items()}
         parts.setdefault(prefix + view.name, []).append(table)
@@ -150,7 +164,7 @@ def restored(
         raise InputError("it lacks some of the cells")
     for view in points.state_views():
         # A sliver that round-off hid from the other partition stays virgin.
-        table, found = lookup(prefix + view.name, _point_keys(points, keys, view.points))
+        table, found = lookup(prefix + view.name, _point_keys(points, keys, view))
         for age in reversed(_AGES) if found.any() else ():
             state = getattr(view, age)
             put(state, view.rows[found], {k: table[f"{age}/{k}"][found] for k in state})

@@ -6,7 +6,6 @@ import numpy as np
 
 from dolfinx_let._errors import AccuracyWarning, warn
 from dolfinx_let._geometry.cutting.element import Element
-from dolfinx_let._geometry.images.image import Image
 from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._materials.virgin import shear_stiffness
 from dolfinx_let._model.discretization import Discretization
@@ -38,7 +37,7 @@ _SIMPLEX_REMEDY = "Use second-order elements, quadrilaterals or hexahedra"
 
 
 def _refinement(points: MaterialPoints) -> str:
-    is_image = isinstance(points.model.source, Image)
+    is_image = points.model.image is not None
     return "use a smaller coarsen, or more cells" if is_image else "use more cells"
 
 

@@ -13,6 +13,7 @@ from dolfinx_let._arrays import Floats, Indices, choice
 from dolfinx_let._errors import InputError
 from dolfinx_let._materials.protocol import CONDUCTION, Material, cauchy_of, strain_of, take
 from dolfinx_let._materials.tensors import von_mises
+from dolfinx_let._materials.virgin import shown_at_rest
 from dolfinx_let._parallel import collective
 from dolfinx_let._points.blocks import Block
 from dolfinx_let._points.points import MaterialPoints
@@ -48,6 +49,8 @@ class Fields:
         stress: The Cauchy stress, ``(n, 3, 3)``. In conduction it is k ∇T.
         energy: The stored energy for each unit of undeformed volume.
         state: The phase's state variables by name. Empty for the mixture.
+        grain: For a phase of a polycrystal, the label of the grain, or −1 outside the grains. A
+            point in a cell that grains share has a row for each.
     """
 
     x: Floats
@@ -59,6 +62,7 @@ class Fields:
     state: dict[str, np.ndarray]
     _kinematics: str = field(repr=False)
     _shape: tuple[int, ...] = field(default=(), repr=False)
+    grain: Any = None
 
     @property
     def strain(self) -> Floats:
@@ -93,9 +97,13 @@ class Fields:
         return f"<Fields at {len(self.cell)} points{state}>"
 
 
+def _arrays(fields: Fields) -> tuple[str, ...]:
+    return _ARRAYS + ("grain",) * (fields.grain is not None)
+
+
 def _join(parts: list[Fields]) -> Fields:
     arrays: Any = {
-        name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in _arrays(parts[0])
     }
     state = {name: np.concatenate([part.state[name] for part in parts]) for name in parts[0].state}
     return replace(parts[0], **arrays, state=state)
@@ -103,6 +111,11 @@ def _join(parts: list[Fields]) -> Fields:
 
 # For some cells: the gradients (cells, points, m), the positions, and the cells' public indices.
 Sampler = Callable[[Indices], tuple[Floats, Floats, Indices]]
+
+
+def _labels(points: MaterialPoints, grains: Indices) -> Indices | None:
+    polycrystal = points.model.grains
+    return None if polycrystal is None else np.where(grains < 0, -1, polycrystal.labels[grains])
 
 
 def field_parts(
@@ -124,7 +137,11 @@ def field_parts(
             total[here] += (own.share * values.T).T
         sigma = cauchy_of(own.stress, own.gradient, kinematics)
         arrays = x[here], indices[here], own.share * volume[here], own.gradient, sigma, own.energy
-        yield own.phase, rows[here], Fields(*arrays, dict(own.state), kinematics)
+        yield (
+            own.phase,
+            rows[here],
+            Fields(*arrays, dict(own.state), kinematics, grain=_labels(points, own.grain)),
+        )
     H = mean if layout.plane_stress else H
     sigma = cauchy_of(stress, H, kinematics)
     yield None, rows, Fields(x, indices, volume, H, sigma, energy, {}, kinematics)
@@ -132,9 +149,12 @@ def field_parts(
 
 def _no_fields(points: MaterialPoints, phase: int | None) -> Fields:
     none, tensors = np.zeros(0), np.zeros((0, *points.layout.shape))
-    state = {} if phase is None else take(points.phases[phase].law.initial_state(1), slice(0))
+    state, grain = {}, None
+    if phase is not None:
+        state = take(shown_at_rest(points.phases[phase]), slice(0))
+        grain = _labels(points, np.zeros(0, int))
     arrays = np.zeros((0, points.cuts.normals.shape[2])), np.zeros(0, int), none, tensors, tensors
-    return Fields(*arrays, none, state, points.layout.kinematics)
+    return Fields(*arrays, none, state, points.layout.kinematics, grain=grain)
 
 
 def cell_means(
@@ -181,7 +201,7 @@ def local_fields(
                 if phases is None and phase is None:
                     parts.append(fields)
                 elif phases is not None and (own := phases == phase).any():
-                    chosen: Any = {name: getattr(fields, name)[own] for name in _ARRAYS}
+                    chosen: Any = {name: getattr(fields, name)[own] for name in _arrays(fields)}
                     parts.append(replace(fields, **chosen, state=take(fields.state, own)))
     result, cells = _join(parts), points.cuts.count
     if gather:

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_let._arrays import Floats, Indices, chunks
 from dolfinx_let._geometry.cutting.cuts import Cuts
 from dolfinx_let._geometry.grid import Grid
-from dolfinx_let._materials.protocol import CONDUCTION, Material
+from dolfinx_let._materials.protocol import CONDUCTION, Material, State
 from dolfinx_let._materials.tensors import COMPONENTS, von_mises
 from dolfinx_let._parallel import collective
 from dolfinx_let._points.points import MaterialPoints
@@ -19,8 +19,11 @@ from dolfinx_let._results.fields import Fields, Sampler, field_parts, integrals,
 from dolfinx_let._results.interfaces import Surfaces
 from dolfinx_let._results.outlines import Outlines, Sharp
 
-# With more materials than this, as in a polycrystal, none gets fields of its own.
+# With more materials than this, none gets fields of its own.
 MOST_PHASES = 32
+
+# So many of a UMAT's state variables are written.
+_MOST_VARIABLES = 32
 
 # The components that are kept of a symmetric tensor.
 SYMMETRIC = ("xx", "yy", "zz", "xy", "yz", "xz")
@@ -113,11 +116,16 @@ def snapshot(
     names = [given.get(k, f"material {k}") for k in range(count if count <= MOST_PHASES else 0)]
     data = {"material": np.zeros((n, 1), np.float32), "normal": np.zeros((n, 3), np.float32)}
     data |= {f"fraction of {name}": np.zeros((n, 1), np.float32) for name in names}
+    if model.grains is not None:
+        data["grain"], labels = np.zeros((n, 1), np.float32), np.append(model.grains.labels, -1)
     for block in points.blocks:
         volumes, phases = block.layer_volumes(), block.mixture.indices
-        data["material"][block.cells] = np.take_along_axis(
-            phases, volumes.argmax(axis=1, keepdims=True), axis=1
-        )
+        largest = volumes.argmax(axis=1, keepdims=True)
+        data["material"][block.cells] = np.take_along_axis(phases, largest, axis=1)
+        if model.grains is not None:
+            data["grain"][block.cells] = labels[
+                np.take_along_axis(block.mixture.grains, largest, 1)
+            ]
         for phase in np.unique(phases[: 1 if block.mixture.is_uniform else None]) if names else ():
             shares = ((phases == phase) * volumes).sum(axis=1) / volumes.sum(axis=1)
             data[f"fraction of {names[phase]}"][block.cells, 0] = shares
@@ -137,9 +145,9 @@ def snapshot(
 
 
 def _of_cells(cuts: Cuts, name: str, values: Floats) -> Floats:
-    """Give split cells the mean of the pieces that have a value, or the largest one's material."""
+    """Give split cells the mean of the pieces that have a value, or the largest one's label."""
     result, own = values[: cuts.count], values[cuts.count :]
-    if name == "material":
+    if name in ("material", "grain"):
         order = np.argsort(cuts.share.round(9), kind="stable")
         result[cuts.home[order]] = own[order]
         return result
@@ -186,32 +194,46 @@ def _tensors(fields: Fields, conducts: bool) -> dict[str, Floats]:
     return {name: getattr(fields, name)[:, *_INDICES] for name in ("strain", "stress")}
 
 
+def _scalars(state: State) -> dict[str, Floats]:
+    """Return the state variables that are written, each with one number for a point."""
+    found = {}
+    if np.ndim(state.get("plastic_strain", 0)) == 1:
+        found["plastic strain"] = state["plastic_strain"]
+    if np.ndim(state.get("statev", 0)) == 2:
+        found |= {f"SDV{k}": v for k, v in enumerate(state["statev"].T[:_MOST_VARIABLES], 1)}
+    return found
+
+
 def _cell_means(points: MaterialPoints, sample: Sampler, names: list[str]) -> dict[str, Floats]:
     n, conducts = len(points.cuts.phase), points.layout.kinematics == CONDUCTION
-    plastic = any(
-        "plastic_strain" in law.initial_state(1) for law in {p.law for p in points.phases}
-    )
+    laws = dict.fromkeys(phase.law for phase in points.phases)
+    scalar_names = {name: None for law in laws for name in _scalars(law.initial_state(1))}
     widths = dict.fromkeys(("gradient", "flux"), 3) if conducts else {"strain": 6, "stress": 6}
-    data = {key: np.zeros((n, 1), np.float32) for key in ["energy"] + ["plastic strain"] * plastic}
+    data = {key: np.zeros((n, 1), np.float32) for key in ["energy", *scalar_names]}
     suffixes = [""] + [f" in {name}" for name in names]
     for suffix in suffixes:
         data |= {key + suffix: np.full((n, m), np.nan, np.float32) for key, m in widths.items()}
 
     for block, part in points.parts():
         cells, whole = block.cells[part], block.weights(part).sum(axis=1)
+        # The mixture comes before the first phase, and a phase may be in several layers.
+        seen = np.zeros((len(suffixes), len(cells)))
         for phases, rows, fields in field_parts(points, block, part, sample):
             integrate = partial(integrals, rows, fields.volume, count=len(cells))
-            scalars = {"energy": fields.energy} if phases is None else {}
-            if "plastic_strain" in fields.state and fields.state["plastic_strain"].ndim == 1:
-                scalars["plastic strain"] = fields.state["plastic_strain"]
+            scalars = {"energy": fields.energy} if phases is None else _scalars(fields.state)
             for key, values in scalars.items():
                 data[key][cells, 0] += integrate(values) / whole
             if phases is None or names:
-                # A layer has one phase in a cell. The mixture comes before the first.
                 owner = np.zeros(len(cells), int)
                 owner[rows] = 0 if phases is None else phases + 1
-                for key, values in _tensors(fields, conducts).items():
-                    mean = means(integrate(values), integrate(1.0))
-                    for k in np.unique(owner):
-                        data[key + suffixes[k]][cells[owner == k]] = mean[owner == k]
+                volumes = integrate(1.0)
+                sums = {key: integrate(v) for key, v in _tensors(fields, conducts).items()}
+                for k in np.unique(owner):
+                    own = np.flatnonzero((owner == k) & (volumes > 0))
+                    before = seen[k, own, None]
+                    seen[k, own] += volumes[own]
+                    for key, values in sums.items():
+                        target, here = data[key + suffixes[k]], cells[own]
+                        earlier = np.nan_to_num(target[here]) * before if before.any() else 0
+                        target[here] = (earlier + values[own]) / seen[k, own, None]
     return data

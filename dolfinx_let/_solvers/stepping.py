@@ -2,11 +2,12 @@
 
 import logging
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats
-from dolfinx_let._errors import ConvergenceError
+from dolfinx_let._arrays import Floats, count, positive
+from dolfinx_let._errors import ConvergenceError, InputError
 from dolfinx_let._solvers.newton import Convergence
 
 log = logging.getLogger("dolfinx_let")
@@ -14,7 +15,7 @@ log = logging.getLogger("dolfinx_let")
 # A step is halved at most this many times.
 MAX_CUTS = 8
 
-_LONGEST_EXTRAPOLATION, _SMALL_SHARE = 2.5, 1e-4
+_LONGEST_EXTRAPOLATION, _SMALL_SHARE, _MOST_STEPS = 2.5, 1e-4, 10**8
 
 
 def continuation(kinds: Iterable[Sequence[float]]) -> float:
@@ -80,3 +81,16 @@ def advance(
             if done % (2 * size) == 0:
                 size *= 2
     return reports
+
+
+def step_ends(steps: Any, growth: Any) -> Floats:
+    """Return the share of a segment at the end of each step, which is ``growth`` times the last."""
+    steps, growth = count("steps", steps), positive("growth", growth)
+    if steps > _MOST_STEPS:
+        raise InputError(f"steps must not exceed {_MOST_STEPS}")
+    if (steps - 1) * abs(np.log10(growth)) > 12:
+        raise InputError(
+            f"with growth = {growth:g}, the {steps} steps differ in length by more than 1e12"
+        )
+    ends = np.cumsum(growth ** np.arange(steps))
+    return ends / ends[-1]

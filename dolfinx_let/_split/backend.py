@@ -10,7 +10,8 @@ from dolfinx_let._geometry.splitting.facets import MOST_PIECES
 from dolfinx_let._geometry.splitting.pieces import sums_by
 from dolfinx_let._grid.backend import GridBackend
 from dolfinx_let._model.composite import Model
-from dolfinx_let._model.splitting import split
+from dolfinx_let._model.discretization import with_grains
+from dolfinx_let._model.splitting import split, splits_grain_image
 from dolfinx_let._parallel import collective
 from dolfinx_let._points.layout import Layout
 from dolfinx_let._points.placement import populate
@@ -41,7 +42,8 @@ class SplitBackend(GridBackend):
         )
         self._partition, self.size = geometry.partition, geometry.partition.size
         self.storage, self.quadrature.positions = SplitStorage(geometry), geometry.positions
-        self.points = populate(self.quadrature, model, phases, geometry.cuts, layout)
+        cuts = with_grains(self.comm, model, cells, geometry.cuts, "let", splits_grain_image(model))
+        self.points = populate(self.quadrature, model, phases, cuts, layout)
         with collective(self.comm):
             self._bonding = Bonding(geometry, seams, self.points)
 

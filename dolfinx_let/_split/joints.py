@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, chunks
+from dolfinx_let._errors import MaterialStopped
 from dolfinx_let._geometry.splitting.monomials import monomials, nodal_slopes, to_nodal
 from dolfinx_let._geometry.splitting.pieces import UNCOVERED, Interfaces, face_areas, rows_of
 from dolfinx_let._kernels.lanes import WIDTH, to_batches
@@ -55,10 +56,9 @@ class Joints(NamedTuple):
     penalty: Floats
 
 
-def _piece_moduli(points: MaterialPoints) -> Floats:
-    """Return the virgin shear modulus or conductivity of each piece."""
+def _piece_moduli(points: MaterialPoints, phase: Indices) -> Floats:
+    """Return the virgin shear modulus or conductivity of each piece, whose ``phase`` is given."""
     count = points.cuts.count
-    phase = points.cuts.phase[count:]
     moduli = mean_shear_stiffness(np.array(points.typical_tangents))[phase]
     for index, values in points.values.items():
         if (rows := np.flatnonzero(phase == index)).size:
@@ -82,7 +82,10 @@ def _flow_stresses(points: MaterialPoints, dt: float) -> Floats:
         for part in [slice(0, 1)] if mixture.is_uniform else block.parts():
             H = np.zeros(((part.stop - part.start) * n, 3, 3))
             H[:, 0, 1] = H[:, 1, 0] = _SHEAR / 2
-            answer = mixture.respond(part, H, *mixture.virgin(len(H)), Increment(dt))
+            try:
+                answer = mixture.respond(part, H, *mixture.virgin(len(H)), Increment(dt))
+            except MaterialStopped:
+                continue
             stress = np.abs(answer.stress[:, 0, 1])
             stress = np.where(answer.converged & (stress > 0), stress, np.inf)
             rows = block.cells[slice(None) if mixture.is_uniform else part] - count
@@ -146,7 +149,8 @@ class Bonding:
             seams.interfaces,
             geometry.patches.area,
         )
-        dim, moduli = len(spacing), _piece_moduli(points)
+        dim, cuts = len(spacing), geometry.cuts
+        moduli = _piece_moduli(points, cuts.phase[cuts.count :])
         size = spacing.prod() ** (1 / dim)
         self.moduli = mean_shear_stiffness(np.array(points.typical_tangents))
 

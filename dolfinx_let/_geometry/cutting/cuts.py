@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
 
-MIXED = -1
+MIXED = NO_GRAIN = -1
 
 # A share of a cell below this is round-off in the level set.
 SLIVER = 1e-13
@@ -86,6 +86,8 @@ class Cuts:
         home: The cell of each piece.
         share: Its share of that cell.
         outward: Vectors whose sum over a cell's pieces points along its interface normal.
+        grain: In a polycrystal, the grain beside each ``phase``, or ``NO_GRAIN``.
+        grains: The same beside ``phases``. A phase may then be in a laminate several times.
     """
 
     phase: Indices
@@ -96,6 +98,8 @@ class Cuts:
     home: Indices = field(default_factory=lambda: np.zeros(0, int))
     share: Floats = field(default_factory=lambda: np.zeros(0))
     outward: Floats = field(default_factory=lambda: np.zeros((0, 1)))
+    grain: Indices | None = None
+    grains: Indices | None = None
 
     @property
     def count(self) -> int:

@@ -45,6 +45,11 @@ class Element:
         """Whether this is a triangle or a tetrahedron."""
         return self.name in _SIMPLICES
 
+    def samples(self, method: str) -> Floats:
+        """Return the shape functions where ELA or GPLA samples, ``(points, corners)``."""
+        corners = len(self.corners)
+        return np.full((1, corners), 1 / corners) if method == "ela" else self.values
+
 
 @cache
 def make_element(name: str, quadrature_degree: int = 2, center_weight: float = 0.0) -> Element:

@@ -35,13 +35,14 @@ class LabelMap:
         if unmapped:
             raise InputError(
                 f"no material is given for the label{'s' * (len(unmapped) > 1)} "
-                f"{_listed(sorted(unmapped))}; materials are given for "
-                f"{_listed(self._labels.tolist())}"
+                f"{listed(sorted(unmapped))}; materials are given for "
+                f"{listed(self._labels.tolist())}"
                 + ". For a grey image, give a threshold"
                 * (len(unmapped) > 20)
             )
 
 
-def _listed(labels: list[float]) -> str:
+def listed(labels: list[float]) -> str:
+    """Return the first labels, for a message."""
     more = f" and {len(labels) - 20} more" if len(labels) > 20 else ""
     return ", ".join(map(str, labels[:20])) + more

@@ -254,3 +254,6 @@ def voxel_points(image: Image, label_map: LabelMap, cells: Cells) -> Cuts:
         x[..., :dim] += offsets.T / image.voxel_size
         result[window.cells] = _phases_at(window, x)
     return Cuts.from_points(result, dim)
+
+
+VOXEL_METHODS = {"let": voxel_laminates, "ela": voxel_majority, "gpla": voxel_points}

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_let._arrays import (
     Floats,
     array,
+    direction,
     each_axis,
     flag,
     freeze,
@@ -18,7 +19,7 @@ from dolfinx_let._arrays import (
     positive,
 )
 from dolfinx_let._errors import InputError
-from dolfinx_let._geometry.shapes.primitives import Sphere
+from dolfinx_let._geometry.shapes.primitives import Cylinder, Sphere
 from dolfinx_let._geometry.shapes.shape import Bounds, Lattice, Shape, Tiling, union
 
 
@@ -83,6 +84,47 @@ class Spheres(_Group):
     def __repr__(self) -> str:
         radii = " to ".join(dict.fromkeys(f"{r:.4g}" for r in (self.radii.min(), self.radii.max())))
         return f"<{len(self.radii)} Spheres of radius {radii}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Fibers(_Group):
+    """Many straight fibres of one size, with flat ends.
+
+    Attributes:
+        centers: One row for each.
+        directions: One row for each.
+        radius: Their radius.
+        length: Their length.
+    """
+
+    centers: Any
+    directions: Any
+    radius: float
+    length: float
+
+    def __post_init__(self) -> None:
+        centers, directions = array("centers", self.centers), array("directions", self.directions)
+        if centers.shape[1:] != (3,) or directions.shape != centers.shape or not len(centers):
+            raise InputError("centers and directions must each have a row of 3 numbers for a fibre")
+        units = array("directions", [direction("a direction", row) for row in directions])
+        freeze(self, centers=centers, directions=units)
+        freeze(self, radius=positive("radius", self.radius), length=positive("length", self.length))
+
+    @property
+    def orientation_tensor(self) -> Floats:
+        """The mean of p ⊗ p over the directions p."""
+        return self.directions.T @ self.directions / len(self.directions)
+
+    def _dim(self) -> int:
+        return 3
+
+    def _parts(self) -> list[Shape]:
+        pairs = zip(self.centers, self.directions, strict=True)
+        return [Cylinder(*pair, self.radius, self.length) for pair in pairs]
+
+    def __repr__(self) -> str:
+        size = f"radius {self.radius:.4g} and length {self.length:.4g}"
+        return f"<{len(self.centers)} Fibers of {size}>"
 
 
 @dataclass(frozen=True, eq=False)

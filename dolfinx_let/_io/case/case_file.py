@@ -31,10 +31,12 @@ from dolfinx_let._io.case.tables import (
 from dolfinx_let._io.files import decode, reading
 from dolfinx_let._io.readers.images import read_image
 from dolfinx_let._materials.laws.conductor import Conductor
+from dolfinx_let._materials.laws.crystal_plasticity import CrystalPlasticity
 from dolfinx_let._materials.laws.elastic import LinearElastic
 from dolfinx_let._materials.laws.finite_j2 import FiniteJ2
 from dolfinx_let._materials.laws.j2 import J2
 from dolfinx_let._materials.laws.neo_hookean import NeoHookean
+from dolfinx_let._materials.laws.viscoelastic import Viscoelastic
 from dolfinx_let._materials.protocol import Material
 from dolfinx_let._materials.void import Void
 from dolfinx_let._model.composite import Composite, model_of
@@ -44,12 +46,15 @@ from dolfinx_let._parallel import collective
 from dolfinx_let._points.layout import Layout
 from dolfinx_let._points.placement import make_layout
 from dolfinx_let._solvers.options import SolverOptions
+from dolfinx_let._solvers.stepping import step_ends
 
 _MODELS: dict[str, Callable[..., Any]] = {
     "linear-elastic": LinearElastic,
     "neo-hookean": NeoHookean,
     "j2": J2,
     "finite-j2": FiniteJ2,
+    "crystal-plasticity": CrystalPlasticity,
+    "viscoelastic": Viscoelastic,
     "conductor": Conductor,
     "void": Void,
 }
@@ -275,8 +280,9 @@ def _loads(tables: list[Any], layout: Layout) -> list[Table]:
     loads, control = [], Control.undeformed(layout)
     for number, table in enumerate(tables, 1):
         with within(f"load {number}"):
-            load = checked(table, [], ["steps", "duration", *tensors])
+            load = checked(table, [], ["steps", "duration", "growth", *tensors])
             load["steps"] = count("steps", load.get("steps", 1))
+            step_ends(load["steps"], load.get("growth", 1))
             not_negative("duration", load.get("duration", 1))
             control = control.updated({key: load[key] for key in tensors if key in load})
             loads.append(load)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import InputError, within
-from dolfinx_let._geometry.shapes.packing import random_spheres
+from dolfinx_let._geometry.shapes.packing import random_fibers, random_spheres
 from dolfinx_let._geometry.shapes.patterns import Gyroid, Weave
 from dolfinx_let._geometry.shapes.primitives import (
     Box,
@@ -59,6 +59,7 @@ def make_shape(table: Any, setting: Setting, *required: str) -> tuple[Shape, Tab
         "spheres": read_spheres,
         "fibers": read_fibers,
         "random-spheres": partial(random_spheres, size=size, origin=origin),
+        "random-fibers": partial(random_fibers, size=size, origin=origin),
         "surface": read_surface,
         "union": partial(_combine, operator.or_, setting),
         "intersection": partial(_combine, operator.and_, setting),

@@ -53,6 +53,10 @@ def plot_response(steps: Sequence[Step]) -> Figure:
         axes.grid(alpha=0.3)
         if axes.lines:
             axes.legend()
+    times = np.array([step.time for step in steps if step.time > 0])
+    if len(times) > 3 and np.median(times) < times[-1] / 10:
+        history.set_xscale("log")
+        history.set_xlim(times[0], times[-1])
     return figure
 
 

@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-
 from dolfinx_let._arrays import Floats, array, freeze, number, positive
 from dolfinx_let._errors import InputError
 from dolfinx_let._materials.built_in import Solid
@@ -17,8 +15,14 @@ from dolfinx_let._materials.constants import (
     varies,
 )
 from dolfinx_let._materials.law import Constants, Law, Linear
+from dolfinx_let._materials.orientation import turned_tangents
 from dolfinx_let._materials.protocol import SMALL_STRAIN
-from dolfinx_let._materials.tensors import from_voigt, isotropic_tensor, require_positive_definite
+from dolfinx_let._materials.tensors import (
+    cubic_tensor,
+    from_voigt,
+    isotropic_tensor,
+    require_positive_definite,
+)
 
 
 def _poisson_ratio(name: str, value: Any) -> float:
@@ -28,18 +32,41 @@ def _poisson_ratio(name: str, value: Any) -> float:
 
 
 def bulk_and_shear(given: Arguments) -> tuple[Floats, Floats]:
-    """Check Young's modulus and Poisson's ratio, and return K and G."""
+    """Check Young's modulus and Poisson's ratio, or else K and G, and return K and G."""
+    if given.get("K") is not None:
+        K = scalars(positive, "the bulk modulus K", given["K"])
+        return K, scalars(positive, "the shear modulus G", given["G"])
     E = scalars(positive, "Young's modulus E", given["E"])
     nu = scalars(_poisson_ratio, "Poisson's ratio nu", given["nu"])
     return E / (3 * (1 - 2 * nu)), E / (2 * (1 + nu))
+
+
+def cubic_constants(given: Arguments) -> tuple[Floats, Floats, Floats]:
+    """Check C11, C12 and C44, and return them."""
+    C11, C44 = (scalars(positive, name, given[name]) for name in ("C11", "C44"))
+    C12 = scalars(number, "C12", given["C12"])
+    if (C12 >= C11).any() or (-2 * C12 >= C11).any():
+        raise InputError("a stable cubic crystal has C12 between −C11/2 and C11")
+    return C11, C12, C44
+
+
+def require_one_set(material: Any, kind: str, *sets: tuple[str, ...]) -> None:
+    """Refuse a material that was not given exactly one of these sets of constants."""
+    keys = tuple(key for own in sets for key in own if getattr(material, key) is not None)
+    if keys not in sets:
+        wanted = ", or ".join(" and ".join(own) for own in sets)
+        raise InputError(
+            f"{kind} needs {wanted}, but was given {', '.join(keys) or 'none of them'}"
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class LinearElastic(Solid):
     """Hooke's law with an eigenstrain and a thermal strain: σ = C : (ε − ε⁰ − α ΔT).
 
-    Give ``E`` and ``nu``, or ``K`` and ``G``, or ``stiffness``. As in every built-in material, each
-    constant may also be a function of ``x``, a DOLFINx Function or a UFL expression.
+    Give ``E`` and ``nu``, or ``K`` and ``G``, or ``stiffness``, or the three cubic constants. As in
+    every built-in material, each constant may also be a function of ``x``, a DOLFINx Function or a
+    UFL expression.
 
     Attributes:
         E: Young's modulus.
@@ -47,6 +74,9 @@ class LinearElastic(Solid):
         K: The bulk modulus.
         G: The shear modulus.
         stiffness: A 6×6 matrix in the order xx, yy, zz, yz, xz, xy, for engineering shear strains.
+        C11: With ``C12`` and ``C44``, the stiffness of a cubic crystal.
+        C12: See ``C11``.
+        C44: See ``C11``.
         eigenstrain: The stress-free strain ε⁰: a 3×3 or 2×2 tensor, tensor components by name
             such as ``{"xy": 0.01}``, or one number for the same stretch in all three directions.
         expansion: The thermal expansion coefficient α, in any form that ``eigenstrain`` takes.
@@ -61,6 +91,9 @@ class LinearElastic(Solid):
     G: Any = None
     stiffness: Any = None
     orientation: Any = None
+    C11: Any = None
+    C12: Any = None
+    C44: Any = None
 
     kinematics: ClassVar[str] = SMALL_STRAIN
     linear: ClassVar[bool] = True
@@ -68,12 +101,8 @@ class LinearElastic(Solid):
     _law: ClassVar[Law] = Linear("LinearElastic", SMALL_STRAIN)
 
     def __post_init__(self) -> None:
-        keys = [key for key in ("E", "nu", "K", "G", "stiffness") if getattr(self, key) is not None]
-        if keys not in (["E", "nu"], ["K", "G"], ["stiffness"]):
-            raise InputError(
-                "a linear elastic material needs E and nu, or K and G, or stiffness, "
-                f"but was given {', '.join(keys) or 'none of them'}"
-            )
+        sets = ("E", "nu"), ("K", "G"), ("stiffness",), ("C11", "C12", "C44")
+        require_one_set(self, "a linear elastic material", *sets)
         if self.stiffness is not None and not varies(self.stiffness):
             freeze(self, stiffness=array("stiffness", self.stiffness, (6, 6)))
         super().__post_init__()
@@ -83,12 +112,10 @@ class LinearElastic(Solid):
         axes = rotations(given["orientation"])
         if given["stiffness"] is not None:
             matrices = arrays("stiffness", given["stiffness"], (6, 6))
-            flat = from_voigt(require_positive_definite("stiffness", matrices)).reshape(-1, 9, 9)
-            turn = np.einsum("nai,nbj->nabij", axes, axes).reshape(-1, 9, 9)
-            tangent = (turn.swapaxes(1, 2) @ flat @ turn).reshape(-1, 3, 3, 3, 3)
-        elif given["E"] is not None:
-            tangent = isotropic_tensor(*bulk_and_shear(given))
+            own = from_voigt(require_positive_definite("stiffness", matrices))
+            tangent = turned_tangents(own, axes)
+        elif given["C11"] is not None:
+            tangent = turned_tangents(cubic_tensor(*cubic_constants(given)), axes)
         else:
-            K = scalars(positive, "the bulk modulus K", given["K"])
-            tangent = isotropic_tensor(K, scalars(positive, "the shear modulus G", given["G"]))
+            tangent = isotropic_tensor(*bulk_and_shear(given))
         return {"tangent": tangent} | free_strains(given, axes)

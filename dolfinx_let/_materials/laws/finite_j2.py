@@ -257,7 +257,7 @@ class FiniteJ2(Plastic):
     """
 
     kinematics: ClassVar[str] = FINITE_STRAIN
-    _law: ClassVar[Law] = _FiniteJ2Law("FiniteJ2", FINITE_STRAIN)
+    _law: ClassVar[Law] = _FiniteJ2Law("FiniteJ2", FINITE_STRAIN, isotropic=True)
 
     @staticmethod
     def _derive(given: Arguments) -> Constants:

@@ -102,7 +102,7 @@ class J2(Plastic):
     kinematic_hardening: Any = 0.0
 
     kinematics: ClassVar[str] = SMALL_STRAIN
-    _law: ClassVar[Law] = _J2Law("J2", SMALL_STRAIN)
+    _law: ClassVar[Law] = _J2Law("J2", SMALL_STRAIN, isotropic=True)
 
     @staticmethod
     def _derive(given: Arguments) -> Constants:

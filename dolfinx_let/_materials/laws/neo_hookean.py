@@ -86,7 +86,7 @@ class NeoHookean(Solid):
 
     kinematics: ClassVar[str] = FINITE_STRAIN
     symmetric: ClassVar[bool] = True
-    _law: ClassVar[Law] = _NeoHookeanLaw("NeoHookean", FINITE_STRAIN)
+    _law: ClassVar[Law] = _NeoHookeanLaw("NeoHookean", FINITE_STRAIN, isotropic=True)
 
     @staticmethod
     def _derive(given: Arguments) -> Constants:

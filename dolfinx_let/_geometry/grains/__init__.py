@@ -1,0 +1,1 @@
+"""Polycrystals: where each grain is, and how it is oriented."""

@@ -1,0 +1,128 @@
+"""The grains that users see."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices, array, lengths, point, positive, seeded
+from dolfinx_let._arrays import count as whole
+from dolfinx_let._errors import InputError
+from dolfinx_let._geometry.grains.orientations import as_axes
+from dolfinx_let._geometry.grains.voronoi import Voronoi
+from dolfinx_let._geometry.images.image import Image
+from dolfinx_let._memory import require_memory
+
+# The grains' volumes are estimated from this many points for each, to share them out among phases.
+_POINTS_FOR_EACH = 100
+
+
+class Grains:
+    """The grains of a polycrystal: where each is, its orientation, and its phase.
+
+    Args:
+        image: The label of the grain in each voxel.
+        orientations: A row for each grain: Bunge's Euler angles; a unit quaternion (w, x, y, z) as
+            in DAMASK and MTEX; or a matrix whose rows are the crystal's axes.
+        angles: ``"degrees"`` or ``"radians"``. By default it is told from their size, with a
+            warning if they could be either.
+        labels: The label of each row. By default the rows count from 0 or from 1, as the image's
+            labels do.
+        phases: The name or the number of each grain's phase, if there are several.
+
+    Attributes:
+        image: The image, or None for a Voronoi tessellation.
+        orientations: The matrices, ``(grains, 3, 3)``.
+        labels: As given.
+        phases: The name of each grain's phase, as a string.
+    """
+
+    def __init__(
+        self,
+        image: Image,
+        orientations: Any,
+        *,
+        angles: str | None = None,
+        labels: Any = None,
+        phases: Any = None,
+    ) -> None:
+        if not isinstance(image, Image | Voronoi):
+            raise InputError(
+                f"the grains' labels must come from an Image, not a {type(image).__name__}; wrap "
+                "an array in Image(...)"
+            )
+        self._geometry: Image | Voronoi = image
+        # The material of each phase that the grains' file defines, or why it cannot be used.
+        self._materials: dict[str, Any] = {}
+        self.image = image if isinstance(image, Image) else None
+        self.orientations = array("orientations", as_axes(orientations, angles))
+        count = len(self.orientations)
+        self.labels = None if labels is None else _labels(labels, count)
+        self.phases = np.full(count, "") if phases is None else np.array(phases).astype(str)
+        if self.phases.shape != (count,):
+            raise InputError(f"phases must name one phase for each of the {count} grains")
+
+    def __len__(self) -> int:
+        return len(self.orientations)
+
+    def __repr__(self) -> str:
+        names = np.unique(self.phases)
+        return f"<{len(self)} Grains{' of ' * bool(names[-1])}{', '.join(names)}>"
+
+
+def _labels(given: Any, count: int) -> Indices:
+    labels = array("labels", given)
+    if labels.shape != (count,) or (labels % 1).any() or (labels < 0).any():
+        raise InputError(f"labels must be a whole number from 0 up for each of the {count} grains")
+    values, counts = np.unique(labels, return_counts=True)
+    if counts.max() > 1:
+        raise InputError(f"the label {values[counts.argmax()]:.0f} has several orientations")
+    return labels.astype(np.int64)
+
+
+def _shared_out(tessellation: Voronoi, fractions: Any, random: Any) -> list[str]:
+    """Give the grains to phases in turn, until each has its volume."""
+    if not isinstance(fractions, Mapping) or not fractions:
+        raise InputError("fractions must map the name of each phase to its volume fraction")
+    shares: Floats = np.array([positive(f"the fraction of {k}", v) for k, v in fractions.items()])
+    if abs(shares.sum() - 1) > 1e-3:
+        raise InputError(f"the phases' fractions must add up to 1, not {shares.sum():g}")
+    count, dim = tessellation.seeds.shape
+    x = random.random_sample((max(_POINTS_FOR_EACH * count, 20_000), dim)) * tessellation.size
+    volumes = np.bincount(tessellation.grain_at(x), minlength=count) / len(x)
+    phase = np.searchsorted(np.cumsum(shares)[:-1], np.cumsum(volumes) - volumes / 2)
+    if len(np.unique(phase)) < len(shares):
+        raise InputError(f"{count} grains are too few for these fractions")
+    return [list(fractions)[k] for k in phase]
+
+
+def random_grains(
+    size: Any,
+    count: int,
+    *,
+    fractions: Mapping[str, float] | None = None,
+    seed: int = 0,
+    origin: Any = None,
+) -> Grains:
+    """Return a periodic Voronoi tessellation of a box, whose grains have no texture.
+
+    The seeds and the orientations are uniformly random. The labels count from 0.
+
+    Args:
+        size: The edge lengths of the box. In 2D the grains are prisms, oriented in 3D.
+        count: The number of grains.
+        fractions: The volume fraction of each phase by name, if there are several. They are met to
+            about a grain.
+        seed: A whole number from 0 up. One seed gives one polycrystal.
+        origin: The lower corner of the box. By default zero.
+    """
+    size, count, random = lengths("size", size), whole("count", count), seeded(seed)
+    require_memory(f"a tessellation of {count} grains", 5000.0 * count)
+    corner = np.zeros(len(size)) if origin is None else point("origin", origin, len(size))
+    tessellation: Any = Voronoi(
+        corner + random.random_sample((count, len(size))) * size, size, corner
+    )
+    quaternions = random.standard_normal((count, 4))
+    quaternions /= np.linalg.norm(quaternions, axis=1, keepdims=True)
+    phases = None if fractions is None else _shared_out(tessellation, fractions, random)
+    return Grains(tessellation, quaternions, labels=np.arange(count), phases=phases)

@@ -1,0 +1,90 @@
+"""Any law, with its axes turned: once for a material, or once for each of its grains."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._errors import InputError
+from dolfinx_let._materials.law import Constants, Law, Linear, Phase, is_pore
+from dolfinx_let._materials.protocol import Response, State
+
+
+def _turning(axes: Floats, order: int) -> Floats:
+    """Return the matrices that take flat vectors or second-order tensors into the ``axes``."""
+    return axes if order == 1 else np.einsum("nai,nbj->nabij", axes, axes).reshape(-1, 9, 9)
+
+
+def turned_tangents(tangents: Floats, axes: Floats) -> Floats:
+    """Return the global components of tangents that are given in ``axes``."""
+    turn = _turning(axes, tangents.ndim // 2)
+    flat = turn.swapaxes(1, 2) @ tangents.reshape(-1, *turn.shape[1:]) @ turn
+    return flat.reshape(-1, *tangents.shape[1:])
+
+
+def _into(axes: Floats, values: Floats) -> Floats:
+    """Return the components of vectors or second-order tensors in ``axes``."""
+    if values.ndim == 2:
+        return (axes @ values[..., None])[..., 0]
+    return axes @ values @ axes.swapaxes(1, 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Turned(Law):
+    """A law that works in the constant "axes", where its state stays too."""
+
+    law: Law
+
+    def initial_state(self, n: int) -> State:
+        """Return that of the inner law."""
+        return self.law.initial_state(n)
+
+    def update(self, H: Floats, state: State, dt: float, constants: Constants) -> Response:
+        """Turn the gradient into the axes, and the answer back."""
+        axes = constants["axes"]
+        found = self.law.update(_into(axes, H), state, dt, constants)
+        stress = _into(axes.swapaxes(1, 2), found.stress)
+        return found._replace(stress=stress, tangent=turned_tangents(found.tangent, axes))
+
+    def energy(self, H: Floats, state: State, constants: Constants) -> Floats:
+        """Return that of the inner law."""
+        return self.law.energy(_into(constants["axes"], H), state, constants)
+
+    def cause_of_failure(self) -> str:
+        """Return that of the inner law."""
+        return self.law.cause_of_failure()
+
+
+def turned_law(law: Law) -> Turned:
+    """Return the law for constants that have "axes"."""
+    flags = law.linear, law.symmetric, law.isotropic, law.reads_temperature
+    return Turned(law.name, law.kinematics, *flags, takes_axes=True, law=law)
+
+
+def _turned(law: Law, constants: Constants, axes: Floats) -> tuple[Law, Constants]:
+    """Return the law and the constants of a material whose own axes are each of ``axes``."""
+    result = dict(constants)
+    for name in {"eigenstrain", "expansion"} & result.keys():
+        result[name] = _into(axes.swapaxes(1, 2), result[name])
+    if isinstance(law, Linear):
+        result["tangent"] = turned_tangents(result["tangent"], axes)
+    elif law.takes_axes:
+        result["axes"] = result.get("axes", np.eye(3)) @ axes
+    elif not law.isotropic:
+        law, result["axes"] = turned_law(law), axes
+    return law, result
+
+
+def in_grains(phase: Phase, axes: Floats) -> Phase:
+    """Return the phase with constants for each grain, whose crystal has these ``axes``."""
+    if phase.varying:
+        raise InputError(
+            f"{', '.join(phase.varying)} of this {phase.law.name} varies in space, which the "
+            "material of grains cannot"
+        )
+    if is_pore(phase.law):
+        return phase
+    law, own = _turned(phase.law, phase.constants, np.eye(3)[None])
+    return replace(
+        phase, law=law, constants=own, of_grains=_turned(phase.law, phase.constants, axes)[1]
+    )

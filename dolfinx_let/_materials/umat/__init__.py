@@ -1,0 +1,1 @@
+"""Abaqus-style routines as materials."""
