@@ -32,6 +32,7 @@ from ._homogenization.stiffness import Stiffness as Stiffness
 from ._homogenization.unit_cell import UnitCell as UnitCell
 from ._io.checkpoint import load_checkpoint as load_checkpoint
 from ._io.checkpoint import save_checkpoint as save_checkpoint
+from ._io.readers.grains import read_grains as read_grains
 from ._io.readers.images import read_image as read_image
 from ._io.readers.lists import read_fibers as read_fibers
 from ._io.readers.lists import read_spheres as read_spheres
@@ -41,6 +42,7 @@ from ._io.writers.paraview import FieldWriter as FieldWriter
 from ._io.writers.plots import plot_modulus as plot_modulus
 from ._io.writers.plots import plot_response as plot_response
 from ._io.writers.plots import plot_slice as plot_slice
+from ._io.writers.poles import plot_pole_figure as plot_pole_figure
 from ._materials.driver import History as History
 from ._materials.driver import check_tangent as check_tangent
 from ._materials.driver import drive as drive

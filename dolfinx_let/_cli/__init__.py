@@ -52,6 +52,11 @@ def _parser() -> argparse.ArgumentParser:
             metavar="DIR",
             help="the folder to write to",
         )
+        command.add_argument(
+            "--allow-code",
+            action="store_true",
+            help="compile and run the UMATs that the case names",
+        )
     run.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
     converge.add_argument(
         "--tolerance", type=float, default=1e-3, help="the relative error to reach"

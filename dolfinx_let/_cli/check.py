@@ -11,10 +11,10 @@ from dolfinx_let._io.case.case_file import read_case
 from dolfinx_let._io.writers.plots import geometry_fields, slice_figure
 
 
-def check(report: Report, case_file: Path) -> None:
+def check(report: Report, case_file: Path, allow_code: bool) -> None:
     """Cut the cells, and print and draw what they hold. Nothing is solved."""
     comm = report.comm
-    case = read_case(comm, case_file)
+    case = read_case(comm, case_file, allow_code)
     cell = UnitCell(case.domain, case.composite, **case.options)
     core = core_of(cell)
     total, (cut, laminates), splits = (
@@ -42,6 +42,7 @@ def check(report: Report, case_file: Path) -> None:
     facts = {
         "Size": format_size(size),
         "Cells": cells,
+        **({"Grains": core.points.grain_count} if core.points.grain_count else {}),
         "Cut cells": f"{cut} ({100 * cut / total:.1f} %)"
         + f": {cut - laminates} split, {laminates} left as laminates" * splits,
         "Options": ", ".join(f"{k} = {str(v).lower()}" for k, v in options.items()),

@@ -13,10 +13,12 @@ from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._materials.tensors import component_names
 
 
-def converge(report: Report, case_file: Path, tolerance: float, max_cells: int | None) -> None:
+def converge(
+    report: Report, case_file: Path, tolerance: float, max_cells: int | None, allow_code: bool
+) -> None:
     """Extrapolate a case's effective tensor. If that fails, the grids are written but no limit."""
     comm = report.comm
-    case = read_case(comm, case_file)
+    case = read_case(comm, case_file, allow_code)
     if case.loads:
         raise InputError("converge finds the properties of the unloaded cell; remove [[load]]")
     key = "conductivity" if case.layout.kinematics == CONDUCTION else "stiffness"

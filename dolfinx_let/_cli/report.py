@@ -12,12 +12,20 @@ from dolfinx_let._cli.notes import notes
 from dolfinx_let._cli.summary import summary
 from dolfinx_let._io.case.case_file import Case
 from dolfinx_let._io.files import replacing, writing
-from dolfinx_let._io.writers.results import RESPONSE, RESULT, set_aside, versions, write_result
+from dolfinx_let._io.writers.results import (
+    GRAINS,
+    RESPONSE,
+    RESULT,
+    set_aside,
+    versions,
+    write_result,
+)
+from dolfinx_let._model.composite import model_of
 
 FIELDS, CHECKPOINT = "fields", "checkpoint"
-_PICTURES = ("response", "modulus", "slices", "convergence")
+_PICTURES = ("response", "modulus", "slices", "convergence", "poles")
 _SERIES = [f"{FIELDS}{suffix}.pvd" for suffix in ("", "-pieces", "-interfaces")]
-_OURS = [RESULT, RESPONSE, CHECKPOINT, FIELDS, *_SERIES, *(f"{p}.png" for p in _PICTURES)]
+_OURS = [RESULT, RESPONSE, GRAINS, CHECKPOINT, FIELDS, *_SERIES, *(f"{p}.png" for p in _PICTURES)]
 
 
 class Report:
@@ -69,6 +77,8 @@ class Report:
     ) -> None:
         """Write result.json and print its summary."""
         end = perf_counter()
+        if (grains := model_of(case.composite).grains) is not None:
+            found = found | {"grains": len(grains.labels)}
         result = found | {
             "converged": failure is None,
             **({} if failure is None else {"failure": str(failure)}),

@@ -8,11 +8,14 @@ import numpy as np
 from dolfinx_let._cli.loading import LoadPath
 from dolfinx_let._cli.progress import progress_bar
 from dolfinx_let._cli.report import FIELDS, Report, named_fractions
-from dolfinx_let._errors import ConvergenceError
+from dolfinx_let._errors import ConvergenceError, MaterialStopped
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.unit_cell import UnitCell, core_of
 from dolfinx_let._io.case.case_file import Case, read_case
+from dolfinx_let._io.files import writing
+from dolfinx_let._io.writers.results import write_grains
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN
+from dolfinx_let._model.composite import model_of
 
 
 def _properties(case: Case, cell: UnitCell) -> dict[str, Any]:
@@ -58,10 +61,22 @@ def _pictures(case: Case, cell: UnitCell, report: Report, found: dict[str, Any])
         report.picture("slices", figure)
 
 
-def run(report: Report, case_file: Path, resume: bool) -> None:
+def _each_grain(case: Case, cell: UnitCell, report: Report) -> None:
+    grains, model = cell.grain_averages(), model_of(case.composite)
+    names = {model.index[m]: name for name, m in case.materials.items() if m in model.index}
+    with writing(report.comm, report.folder) as root:
+        if root:
+            write_grains(report.folder, grains, names, case.layout.kinematics)
+    if case.output.plots:
+        from dolfinx_let._io.writers.poles import plot_pole_figure
+
+        report.picture("poles", plot_pole_figure(grains))
+
+
+def run(report: Report, case_file: Path, resume: bool, allow_code: bool) -> None:
     """Solve a case, write its result and print a summary. What converged is written in any case."""
     comm, failure = report.comm, None
-    case = read_case(comm, case_file)
+    case = read_case(comm, case_file, allow_code)
     with progress_bar(comm.rank == 0):
         cell = UnitCell(case.domain, case.composite, **case.options)
         path = LoadPath(case, cell, report)
@@ -75,14 +90,18 @@ def run(report: Report, case_file: Path, resume: bool) -> None:
                     found["tangent"] = cell.tangent().tolist()
             else:
                 found |= _properties(case, cell)
-        except ConvergenceError as error:
+        except (ConvergenceError, MaterialStopped) as error:
             failure = error
     path.write_response()
     if isinstance(case.domain, Grid):
         found["cells"] = case.domain.cells
     report.finish(case, cell.backend, found, failure)
-    if failure is None and not case.loads and (case.output.fields or case.output.plots):
+    has_grains = model_of(case.composite).grains is not None
+    shown = case.output.fields or case.output.plots or (has_grains and case.output.averages)
+    if failure is None and not case.loads and shown:
         _show_sample_load(case, cell, report)
+    if has_grains and cell.steps:
+        _each_grain(case, cell, report)
     if case.output.plots:
         _pictures(case, cell, report, found)
     report.list_others()

@@ -124,6 +124,7 @@ def summary(result: dict[str, Any], layout: Layout, boundary: str) -> str:
     ranks, dim, axes = result["ranks"], layout.dim, list("xyz"[: layout.dim])
     size = f"Size {format_size(result['size'])}, "
     size += "×".join(map(str, result["cells"])) + " cells, " if "cells" in result else ""
+    size += f"{result['grains']} grains, " if "grains" in result else ""
     time = result["timings"]["total"]
     sections = [
         [

@@ -102,7 +102,8 @@ class Voronoi:
         counts = np.bincount(run)[run]
         own, other = np.repeat(np.arange(len(cell)), counts), spans(starts[run], counts)
         own, other = own[own != other], other[own != other]
-        share, normal = np.ones(len(cell)), np.zeros((len(cell), x.shape[2]))
+        share = np.ones(len(cell))
+        normal: Floats = np.zeros((len(cell), x.shape[2]))
         if own.size:
             phi = self._farther(x[cell[own]], seed[other], seed[own]) @ division.basis.T
             ends, nothing = np.append(runs(own)[0], len(own)), np.zeros((phi.shape[1], 0))

@@ -15,8 +15,12 @@ from dolfinx_let._kernels.compiled import exact_helper, kernel
 _SWEEPS_FOR_EACH_LIST = 5
 
 # Pushing aims at this much more than the least distance, so that it ends.
-_MARGIN = 1.02
-_MOBILITY, _MOMENTUM, _MOST_PUSHES = 0.1, 0.95, 30_000
+_MARGIN = 1.01
+_MOBILITY, _MOST_PUSHES = 0.1, 12_000
+
+# The share of their velocity that rods keep. Those that cannot tilt past each other, because they
+# all lie in one plane, need to be livelier.
+_MOMENTUM, _PLANAR_MOMENTUM = 0.95, 0.99
 
 
 class Rods(NamedTuple):
@@ -191,11 +195,12 @@ def push_apart(rods: Rods, tensor: Principal, length: float) -> bool:
     """Remove the overlaps of aligned rods, and keep their tensor. Return whether that succeeded."""
     velocity, skin = np.zeros((2, *rods.centers.shape)), 3 * float(rods.radii.max())
     listed = np.full(velocity.shape, np.inf)
+    momentum = _PLANAR_MOMENTUM if np.count_nonzero(tensor.values) == 2 else _MOMENTUM
     for _ in range(_MOST_PUSHES):
         moved = np.sqrt(((listed - rods[:2]) ** 2).sum(axis=2)).sum(axis=0)
         if moved.max() > 0.45 * skin:
             pairs, listed = _neighbours(rods, skin), np.array(rods[:2])
-        velocity *= _MOMENTUM
+        velocity *= momentum
         if _push(rods, pairs, velocity):
             _align(rods.halves, tensor, length)
             continue

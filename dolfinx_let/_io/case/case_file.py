@@ -2,43 +2,29 @@
 
 import re
 import tomllib
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
-import numpy as np
-
 from dolfinx_let._arrays import choice, count, flag, not_negative
 from dolfinx_let._errors import InputError, within
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.backend import BACKENDS, BOUNDARIES
 from dolfinx_let._homogenization.control import KEYS, Control
-from dolfinx_let._io.case.shapes import Setting, make_shape
+from dolfinx_let._io.case.domains import Contents
+from dolfinx_let._io.case.materials import make_materials
 from dolfinx_let._io.case.tables import (
     Table,
-    as_table,
     as_tables,
     call,
     checked,
-    in_folder,
     known_word,
     parameters,
-    select,
 )
 from dolfinx_let._io.files import decode, reading
-from dolfinx_let._io.readers.images import read_image
-from dolfinx_let._materials.laws.conductor import Conductor
-from dolfinx_let._materials.laws.crystal_plasticity import CrystalPlasticity
-from dolfinx_let._materials.laws.elastic import LinearElastic
-from dolfinx_let._materials.laws.finite_j2 import FiniteJ2
-from dolfinx_let._materials.laws.j2 import J2
-from dolfinx_let._materials.laws.neo_hookean import NeoHookean
-from dolfinx_let._materials.laws.viscoelastic import Viscoelastic
 from dolfinx_let._materials.protocol import Material
-from dolfinx_let._materials.void import Void
 from dolfinx_let._model.composite import Composite, model_of
 from dolfinx_let._model.discretization import Discretization
 from dolfinx_let._model.interface import Interface
@@ -47,17 +33,6 @@ from dolfinx_let._points.layout import Layout
 from dolfinx_let._points.placement import make_layout
 from dolfinx_let._solvers.options import SolverOptions
 from dolfinx_let._solvers.stepping import step_ends
-
-_MODELS: dict[str, Callable[..., Any]] = {
-    "linear-elastic": LinearElastic,
-    "neo-hookean": NeoHookean,
-    "j2": J2,
-    "finite-j2": FiniteJ2,
-    "crystal-plasticity": CrystalPlasticity,
-    "viscoelastic": Viscoelastic,
-    "conductor": Conductor,
-    "void": Void,
-}
 
 
 @dataclass(frozen=True)
@@ -111,7 +86,7 @@ class Case:
         return (upper - lower).tolist()
 
 
-def read_case(comm: MPI.Intracomm, path: Path) -> Case:
+def read_case(comm: MPI.Intracomm, path: Path, allow_code: bool = False) -> Case:
     """Read and check a case file on all ranks. Nothing is cut or solved."""
     with collective(comm), reading(path, "case file"):
         try:
@@ -120,28 +95,24 @@ def read_case(comm: MPI.Intracomm, path: Path) -> Case:
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"this is not valid TOML: {error}") from None
     with within(path.name):
-        return _case(comm, table, path.parent)
+        return _case(comm, table, path.parent, allow_code)
 
 
-def _case(comm: MPI.Intracomm, table: Table, folder: Path) -> Case:
-    domains = ("cell", "image", "mesh")
-    top = checked(
-        table,
-        ["materials"],
-        (*domains, "shapes", "interfaces", "discretization", "solver", "load", "output"),
-    )
-    if sum(name in top for name in domains) != 1:
-        raise InputError("the case needs a [cell] or an [image] or a [mesh], and only one of them")
-    materials, options = _materials(top["materials"]), _options(top)
+def _case(comm: MPI.Intracomm, table: Table, folder: Path, allow_code: bool) -> Case:
+    geometry = "cell", "image", "mesh", "grains", "shapes", "interfaces"
+    top = checked(table, [], ("materials", *geometry, "discretization", "solver", "load", "output"))
+    if "materials" not in top and "grains" not in top:
+        raise InputError("the key 'materials' is missing")
+    with collective(comm):
+        materials = make_materials(top.get("materials", {}), folder, allow_code)
+    options = _options(top)
     with within("[output]"):
         output, _ = call(Output, top.get("output", {}))
-    if "mesh" in top:
-        domain, composite = _mesh(comm, top, materials, folder)
-        dim = domain.topology.dim
-    else:
-        with collective(comm):
-            domain, composite = (_cell if "cell" in top else _image)(top, materials, folder)
+    domain, composite = Contents(top, materials, folder).make(comm)
+    if isinstance(domain, Grid):
         dim, options["comm"] = len(domain.cells), comm
+    else:
+        dim = domain.topology.dim
     model_of(composite).bond(_interfaces(top, materials, composite))
     with within("[discretization]"):
         plane = Discretization(plane=options.get("plane", "strain"))
@@ -149,16 +120,6 @@ def _case(comm: MPI.Intracomm, table: Table, folder: Path) -> Case:
     layout = make_layout(model_of(composite), plane, 1, size)
     loads = _loads(as_tables("load", top.get("load", [])), layout)
     return Case(table, domain, layout, composite, materials, options, loads, output)
-
-
-def _materials(value: Any) -> dict[str, Material]:
-    with within("[materials]"):
-        tables = as_table(value)
-    materials = {}
-    for name, table in tables.items():
-        with within(f"[materials.{name}]"):
-            materials[name] = call(select("model", table, _MODELS), table, ["model"])[0]
-    return materials
 
 
 def _named(name: Any, materials: dict[str, Material]) -> Material:
@@ -181,71 +142,6 @@ def _interfaces(
         with within(f"interface {number}"):
             interfaces.append(named(**checked(table, *parameters(Interface))))
     return interfaces
-
-
-def _with_shapes(
-    matrix: Any, top: Table, materials: dict[str, Material], setting: Setting
-) -> Composite:
-    inclusions = []
-    for number, table in enumerate(as_tables("shapes", top.get("shapes", [])), 1):
-        with within(f"shape {number}"):
-            shape, others = make_shape(table, setting, "material")
-            inclusions.append((shape, _named(others["material"], materials)))
-    return Composite(matrix, inclusions)
-
-
-def _with_labels(source: Any, table: Any, materials: dict[str, Material]) -> Composite:
-    labels = {}
-    with within("labels"):
-        for key, name in as_table(table).items():
-            try:
-                label = float({"false": 0, "true": 1}.get(key.lower(), key))
-            except ValueError:
-                raise InputError(f"a label must be a whole number, not {key!r}") from None
-            if label in labels:
-                raise InputError(f"the label {key} is given twice")
-            labels[int(key) if key.isdecimal() else label] = _named(name, materials)
-        return Composite.from_labels(source, labels)
-
-
-def _cell(top: Table, materials: dict[str, Material], folder: Path) -> tuple[Grid, Composite]:
-    with within("[cell]"):
-        grid, others = call(Grid, top["cell"], ["matrix"])
-        matrix = _named(others["matrix"], materials)
-    setting = Setting(folder, np.array(grid.origin), np.array(grid.size))
-    return grid, _with_shapes(matrix, top, materials, setting)
-
-
-def _image(top: Table, materials: dict[str, Material], folder: Path) -> tuple[Grid, Composite]:
-    if "shapes" in top:
-        raise InputError("[image] takes the place of [cell] and [[shapes]]; give one or the other")
-    with within("[image]"):
-        image, others = call(read_image, in_folder(top["image"], folder), ["labels"], ["coarsen"])
-        return image.grid(others.get("coarsen", 1)), _with_labels(
-            image, others["labels"], materials
-        )
-
-
-def _mesh(
-    comm: MPI.Intracomm, top: Table, materials: dict[str, Material], folder: Path
-) -> tuple[Any, Composite]:
-    from dolfinx_let._fem.mesh import bounding_box
-    from dolfinx_let._io.readers.meshes import read_mesh
-
-    with within("[mesh]"):
-        table = checked(in_folder(top["mesh"], folder), ["file"], ["matrix", "labels", "dataset"])
-        if ("matrix" in table) == ("labels" in table) or ("labels" in table and "shapes" in top):
-            raise InputError("give either matrix, with any [[shapes]], or labels for the cell tags")
-        dataset = table.get("dataset", None if "labels" in table else False)
-        mesh, tags = read_mesh(table["file"], dataset=dataset, comm=comm)
-        if "labels" in table:
-            if tags is None:
-                raise InputError("labels need cell tags or physical groups, and the mesh has none")
-            return mesh, _with_labels(tags, table["labels"], materials)
-        matrix = _named(table["matrix"], materials)
-    lower, upper = bounding_box(mesh)
-    with collective(comm):
-        return mesh, _with_shapes(matrix, top, materials, Setting(folder, lower, upper - lower))
 
 
 def _options(top: Table) -> Table:

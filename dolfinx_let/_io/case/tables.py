@@ -85,12 +85,16 @@ def select(key: str, value: Any, choices: Mapping[str, T]) -> T:
     raise InputError(f"the key {key!r} is missing; choose from {', '.join(map(repr, choices))}")
 
 
-def in_folder(table: Any, folder: Path) -> Table:
-    """Return the table with its ``file`` taken relative to the case file."""
+def in_folder(table: Any, folder: Path, several: bool = False) -> Table:
+    """Return the table with its ``file``, or ``several``, taken relative to the case file."""
+
+    def path(name: Any) -> Path:
+        if not isinstance(name, str) or "\0" in name:
+            raise InputError(f"file must be a path in quotes, not {name!r}")
+        return folder / name.replace("\\", "/")
+
     table = as_table(table)
     for key, name in table.items():
         if key.lower() == "file":
-            if not isinstance(name, str) or "\0" in name:
-                raise InputError(f"file must be a path in quotes, not {name!r}")
-            table[key] = folder / name.replace("\\", "/")
+            table[key] = list(map(path, name)) if several and isinstance(name, list) else path(name)
     return table

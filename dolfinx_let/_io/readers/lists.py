@@ -36,31 +36,12 @@ def _meaning(heading: Any) -> str:
 
 def _columns(table: TextTable, given: Any, layouts: dict[int, Sequence[str]]) -> dict[str, Floats]:
     """Return the columns by name: as the user says, as a header says, or by their number."""
-    width = len(table.rows[0][1])
-    if given is not None:
-        if not isinstance(given, list | tuple) or len(given) != width:
-            raise InputError(f"columns must name each of the file's {width} columns")
-        names = list(map(_meaning, given))
-    else:
-        names = list(layouts.get(width, ()))
-        for title in table.titles:
-            # Where spaces separate the fields, a unit such as (mm) is a field of its own.
-            header = [_meaning(field) for field in title if not re.fullmatch(r"[(\[].*", field)]
-            if len(header) == width and len(set(header) - {""}) >= 2:
-                names = header
-            elif len(set(header) - {""}) >= 3 and len(header) > width:
-                raise InputError(
-                    f"its header names {len(header)} columns, but its rows have {width}"
-                )
-        if not names:
-            usual = " or ".join(" ".join(layout) for layout in layouts.values())
-            raise InputError(
-                f"cannot tell what its {width} columns are. Expected {usual}; otherwise add a "
-                "header line, or name them in columns"
-            )
-    known = [name for name in names if name]
-    if len(set(known)) < len(known):
-        raise InputError(f"two columns have the same meaning: {' '.join(known)}")
+    if not (names := table.names(given, _meaning) or layouts.get(table.width)):
+        usual = " or ".join(" ".join(layout) for layout in layouts.values())
+        raise InputError(
+            f"cannot tell what its {table.width} columns are. Expected {usual}; otherwise add a "
+            "header line, or name them in columns"
+        )
     columns = {name: table.column(k) for k, name in enumerate(names) if name}
     if "d" in columns:
         columns.setdefault("r", columns.pop("d") / 2)

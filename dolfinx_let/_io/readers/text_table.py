@@ -3,7 +3,8 @@
 import csv
 import re
 import unicodedata
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,35 @@ class TextTable(NamedTuple):
 
     rows: list[Row]
     titles: list[list[str]]
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.rows[0][1])
+
+    def names(self, given: Any, meaning: Callable[[Any], str]) -> list[str] | None:
+        """Return what each column means, as the user or else a header says, or None.
+
+        ``meaning`` returns that of a heading, or nothing for one that is ignored.
+        """
+        names = None
+        if given is not None:
+            if not isinstance(given, list | tuple) or len(given) != self.width:
+                raise InputError(f"columns must name each of the file's {self.width} columns")
+            names = list(map(meaning, given))
+        for title in self.titles if given is None else ():
+            # Where spaces separate the fields, a unit such as (mm) is a field of its own.
+            header = [meaning(field) for field in title if not re.fullmatch(r"[(\[].*", field)]
+            if len(header) == self.width and len(set(header) - {""}) >= 2:
+                names = header
+            elif len(set(header) - {""}) >= 3 and len(header) > self.width:
+                raise InputError(
+                    f"its header names {len(header)} columns, but its rows have {self.width}"
+                )
+        known = [name for name in names or () if name]
+        if len(set(known)) < len(known):
+            raise InputError(f"two columns have the same meaning: {' '.join(known)}")
+        return names
 
     def column(self, index: int) -> Floats:
         """Return a column as numbers."""

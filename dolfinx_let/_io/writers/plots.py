@@ -115,6 +115,8 @@ def _column(data: dict[str, Floats], field: str) -> Floats:
 def geometry_fields(snapshot: Snapshot) -> list[str]:
     """Return the fields that show best what is where."""
     fractions = [name for name in snapshot.data if name.startswith("fraction")]
+    if "grain" in snapshot.data:
+        return ["grain", "material"][: 2 - (len(fractions) == 1)]
     return fractions[1:] if 1 < len(fractions) <= 4 else ["material"]
 
 

@@ -1,4 +1,4 @@
-"""result.json and response.csv."""
+"""result.json, response.csv and grains.csv."""
 
 import csv
 import json
@@ -14,10 +14,11 @@ from petsc4py import PETSc
 from dolfinx_let._homogenization.step import Step
 from dolfinx_let._io.files import replacing
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN
+from dolfinx_let._results.averages import GrainAverages
 from dolfinx_let._version import __version__
 
 FORMAT = 1
-RESULT, RESPONSE = "result.json", "response.csv"
+RESULT, RESPONSE, GRAINS = "result.json", "response.csv", "grains.csv"
 
 
 def step_entry(step: Step, kinematics: str, heated: bool) -> dict[str, Any]:
@@ -74,8 +75,32 @@ def _flattened(entry: dict[str, Any], suffix: str = "") -> dict[str, Any]:
 
 def write_response(folder: Path, steps: list[dict[str, Any]]) -> None:
     """Write the steps as a table, one row each."""
-    rows = [{"step": k} | _flattened(step) for k, step in enumerate(steps, 1)]
-    with replacing(folder / RESPONSE) as path, path.open("w", encoding="utf-8", newline="") as file:
+    _write_table(folder / RESPONSE, [{"step": k} | _flattened(s) for k, s in enumerate(steps, 1)])
+
+
+def write_grains(
+    folder: Path, grains: GrainAverages, names: dict[int, str], kinematics: str
+) -> None:
+    """Write a row for each grain. ``names`` are those of the materials, by their index."""
+    columns = {"fraction": grains.fraction}
+    columns |= dict(zip(("phi1 [deg]", "Phi [deg]", "phi2 [deg]"), grains.bunge.T, strict=True))
+    if kinematics == CONDUCTION:
+        columns |= {"gradient": grains.strain, "flux": -grains.stress}
+    else:
+        columns |= {"strain": grains.strain, "stress": grains.stress}
+        columns |= {"P": grains.P} if kinematics == FINITE_STRAIN else {}
+        columns["plastic_strain"] = grains.plastic_strain
+    # A spreadsheet would take a name such as "=A1" for a formula.
+    names = {index: name.lstrip("=+-@ \t\r") for index, name in names.items()}
+    rows = [
+        {"label": label, "phase": names[index]} | _flattened({n: v[k] for n, v in columns.items()})
+        for k, (label, index) in enumerate(zip(grains.label, grains.material, strict=True))
+    ]
+    _write_table(folder / GRAINS, rows)
+
+
+def _write_table(target: Path, rows: list[dict[str, Any]]) -> None:
+    with replacing(target) as path, path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
         writer.writeheader()
         writer.writerows(rows)

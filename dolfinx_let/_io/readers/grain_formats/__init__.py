@@ -1,0 +1,1 @@
+"""The formats of orientations and of grain maps."""

@@ -1,0 +1,82 @@
+"""Pole figures."""
+
+from itertools import permutations, product
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from dolfinx_let._arrays import Floats, array, chunks, direction
+from dolfinx_let._errors import InputError
+from dolfinx_let._geometry.grains.grains import Grains
+from dolfinx_let._geometry.grains.orientations import as_axes
+from dolfinx_let._results.averages import GrainAverages
+
+# With more orientations than this, their density is drawn.
+_MOST_DOTS = 50
+
+# The deviation of the Gaussian that each pole is spread by, in radians.
+_SPREAD = np.radians(8)
+
+
+def _family(pole: Floats) -> Floats:
+    """Return the directions that are alike in a cubic crystal, with their opposites."""
+    forms = [np.multiply(p, s) for p in permutations(pole) for s in product((1, -1), repeat=3)]
+    return np.unique(np.round(forms, 12) + 0.0, axis=0)
+
+
+def _density(poles: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return x, y and the multiples of a random density on the unit disc."""
+    r, angle = np.meshgrid(np.linspace(0, 1, 31), np.linspace(0, 2 * np.pi, 121))
+    x, y, scale = r * np.cos(angle), r * np.sin(angle), np.sqrt(2 - r**2)
+    points = np.stack([x * scale, y * scale, 1 - r**2], axis=-1).astype(np.float32)
+    density, sharpness = np.zeros(r.shape), float(_SPREAD**-2)
+    for part in chunks(len(poles), 1000):
+        cosines = points @ poles[part].T.astype(np.float32)
+        density += np.exp(np.maximum(sharpness * (cosines - 1), -30)) @ weights[part]
+    return x, y, 2 * sharpness * density / weights.sum()
+
+
+def plot_pole_figure(grains: Any, poles: Any = ((1, 0, 0), (1, 1, 0), (1, 1, 1))) -> Figure:
+    """Plot the poles of cubic crystals, in the equal-area projection along z.
+
+    A few orientations are dots. Many are a density, in multiples of a random one.
+
+    Args:
+        grains: A cell's ``grain_averages()``, which are weighted by volume; ``Grains``; or
+            matrices, such as the ``orientation`` in the state of crystal plasticity.
+        poles: Miller indices, one set for each figure.
+    """
+    if isinstance(grains, GrainAverages):
+        axes, weights = grains.orientation, grains.fraction
+    else:
+        if hasattr(grains, "grain_averages"):
+            raise InputError(
+                "a pole figure is made of the cell's grain_averages(), not of the cell"
+            )
+        axes = grains.orientations if isinstance(grains, Grains) else as_axes(grains, None)
+        weights = np.ones(len(axes))
+    poles = np.atleast_2d(array("poles", poles))
+    figure = Figure(figsize=(3.1 * len(poles) + 0.8, 3.4), layout="constrained")
+    panels, densities = figure.subplots(1, len(poles), squeeze=False)[0], []
+    for panel, pole in zip(panels, poles, strict=True):
+        family = _family(direction("a pole", pole, 3))
+        ends, each = (family @ axes).reshape(-1, 3), np.repeat(weights, len(family))
+        if len(axes) > _MOST_DOTS:
+            densities.append(_density(ends, each))
+        else:
+            upper = ends[:, 2] >= -1e-9
+            x, y = ends[upper, :2].T / np.sqrt(1 + ends[upper, 2])
+            panel.scatter(x, y, 4 + 16 * each[upper] / each.max(), linewidths=0)
+        panel.add_patch(Circle((0, 0), 1, fill=False, zorder=3))
+        panel.text(1.04, 0, "x", va="center")
+        panel.text(0, 1.04, "y", ha="center")
+        title = "{" + " ".join(f"{index:g}" for index in pole) + "}"
+        panel.set(xlim=(-1.05, 1.15), ylim=(-1.05, 1.15), aspect="equal", title=title)
+        panel.set_axis_off()
+    if densities:
+        levels = np.linspace(0, np.ceil(np.max([own[2] for own in densities], initial=2)), 11)
+        drawn = [panel.contourf(*own, levels) for panel, own in zip(panels, densities, strict=True)]
+        figure.colorbar(drawn[0], ax=panels, label="multiples of random", shrink=0.85)
+    return figure
