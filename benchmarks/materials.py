@@ -1,6 +1,8 @@
 """Points per second of each material and laminate, with the tangent, in chunks as in a solve."""
 
+import shutil
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +50,20 @@ PAIRS = {
 }
 laws = {name: one for name, (one, _) in PAIRS.items()}
 laws |= {f"laminate of {name}": let.Laminate(*two, 0.3, (2, -1, 2)) for name, two in PAIRS.items()}
+laws["crystal-plasticity"] = let.CrystalPlasticity(
+    **{"lattice": "fcc", "C11": 106750, "C12": 60410, "C44": 28340, "orientation": (10, 40, 70)},
+    **{"reference_rate": 1e-3, "rate_exponent": 20, "slip_resistance": 31, "hardening": 75},
+    **{"saturation_resistance": 63, "hardening_exponent": 2.25},
+)
+laws["viscoelastic, three terms"] = let.Viscoelastic(
+    E=3, nu=0.35, prony=[[0.2, 0.1, tau] for tau in (1, 10, 100)], moduli="instantaneous"
+)
+if shutil.which("gfortran"):
+    source = Path(__file__).parents[1] / "tests/materials/routines/j2.f"
+    for kind in ("small-strain", "finite-strain"):
+        laws[f"j2 as a UMAT, {kind}"] = let.Umat(
+            source, [70000, 0.25, 70, 2000, 0], kinematics=kind, state_variables=7
+        )
 laws["neo-hookean in JAX"] = let.Hyperelastic(lambda F: elastic_energy(F @ F.T))
 laws["finite-j2 in JAX"] = let.Inelastic(
     lambda F, new: elastic_energy(F @ new["metric"] @ F.T),

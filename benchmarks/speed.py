@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import grain_cost
 import same_error
 import same_grid
 import split_cost
@@ -23,6 +24,9 @@ PARTS = {
         same_error.stiff_pack,
         split_cost.split,
         split_cost.split_plastic,
+        grain_cost.grains,
+        grain_cost.plastic_grains,
+        grain_cost.crystals,
         same_grid.scaling,
     )
 }

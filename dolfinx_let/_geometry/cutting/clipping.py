@@ -27,7 +27,7 @@ class Subdivision(NamedTuple):
 
 @cache
 def subdivide(element: Element, steps: int) -> Subdivision:
-    """Divide each edge into ``steps``. An even number keeps the symmetries of the cell."""
+    """Divide each edge into an even number of ``steps``."""
     dim, shape = element.dim, (steps + 1,) * element.dim
     lower = np.indices((steps,) * dim).reshape(dim, -1).T[:, None, None]
     # Each simplex follows the edges of its box from one corner to the opposite one.
@@ -37,7 +37,7 @@ def subdivide(element: Element, steps: int) -> Subdivision:
         points = (lower + paths).reshape(-1, 1, dim + 1, dim)
         points = points[(np.diff(points) <= 0).all(axis=(1, 2, 3))]
     else:
-        # Every other box is mirrored.
+        # Mirroring every other box keeps the symmetries of the cell.
         points = lower + (paths ^ lower % 2)
     used, nodes = np.unique(np.ravel_multi_index(tuple(points.T), shape).T, return_inverse=True)
     xi = np.column_stack(np.unravel_index(used, shape)) / steps

@@ -11,8 +11,9 @@ import numpy as np
 from dolfinx_let._arrays import Floats, Indices, chunks
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.cutting.cells import Cells
-from dolfinx_let._geometry.cutting.clipping import Subdivision, positive_part, subdivide
 from dolfinx_let._geometry.cutting.cuts import Cuts, Parts, runs, spans, unit_normals
+from dolfinx_let._geometry.cutting.element import Element
+from dolfinx_let._geometry.grains.polytopes import positive_shares
 
 # A grain's corner with less of a cell than this, over the largest grain's share, goes to the others
 # there. A layer costs as much however thin it is, and each grain gains as much as it loses.
@@ -93,7 +94,7 @@ class Voronoi:
         a, b = self._tree.data[seed], self._tree.data[other]
         return np.einsum("nki,ni->nk", x - (a + b)[:, None] / 2, b - a)
 
-    def _parts(self, x: Floats, division: Subdivision) -> Parts:
+    def _parts(self, x: Floats, element: Element) -> Parts:
         """Return the grains of the cells with the corners ``x``, the highest number first."""
         cell, seed = self._candidates(x)
         order = np.lexsort((seed, -(seed % len(self.seeds)), cell))
@@ -105,10 +106,9 @@ class Voronoi:
         share = np.ones(len(cell))
         normal: Floats = np.zeros((len(cell), x.shape[2]))
         if own.size:
-            phi = self._farther(x[cell[own]], seed[other], seed[own]) @ division.basis.T
-            ends, nothing = np.append(runs(own)[0], len(own)), np.zeros((phi.shape[1], 0))
-            found, rates, _ = positive_part(phi, ends, division.boxes, division.simplices, nothing)
-            share[counts > 1] = found
+            phi = self._farther(x[cell[own]], seed[other], seed[own])
+            ends = np.append(runs(own)[0], len(own))
+            share[counts > 1], rates = positive_shares(element, phi, ends)
             # A face's area vector is its rate times the gradient of φ. Grains that do not touch
             # get the direction between their seeds.
             towards = self._tree.data[seed[other]] - self._tree.data[seed[own]]
@@ -125,10 +125,9 @@ class Voronoi:
 
     def laminates(self, cells: Cells) -> Cuts:
         """Make a laminate of each cell that a grain boundary cuts. The phases are the grains."""
-        # A plane is linear in these simplices, unless the cell is distorted.
-        pieces, division = [], subdivide(cells.element, 1)
+        pieces = []
         for own, x in self._corners(cells):
-            parts = self._parts(x, division)
+            parts = self._parts(x, cells.element)
             pieces.append(parts._replace(cell=own[parts.cell]))
         parts = Parts.join(pieces, cells.element.dim)
         return Cuts.from_parts(np.zeros(cells.count, np.int32), parts)

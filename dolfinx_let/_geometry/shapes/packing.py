@@ -156,7 +156,7 @@ def random_fibers(
     """Place equal, straight fibres at random in a periodic box so that none overlap.
 
     They are pushed apart while they keep the orientation tensor, and then move at random. With no
-    preferred direction, the fraction reaches about 4.5 over the aspect ratio. One seed gives one
+    preferred direction, the fraction reaches about 4.3 over the aspect ratio. One seed gives one
     packing.
 
     Args:
@@ -198,6 +198,8 @@ def random_fibers(
         raise InputError(
             f"cannot pack {n} fibres of this aspect ratio and orientation to a fraction, with "
             f"gaps, of {dense:.3g}"
+            + ". They are longer than the box; use more, smaller ones"
+            * (2 * half * unit > size.min())
         )
     shake(rods, _FIBER_SWEEPS, random)
     corner = 0 if origin is None else point("origin", origin, 3)

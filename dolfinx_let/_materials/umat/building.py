@@ -1,5 +1,6 @@
 """Compiling and loading a routine, and the driver that calls it. Each process does so itself."""
 
+import codecs
 import ctypes
 import hashlib
 import os
@@ -8,8 +9,9 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +24,7 @@ _LIBRARIES = (".so", ".dylib")
 _FLAGS = "-O2 -fPIC -w -std=legacy -ffree-line-length-none -finit-local-zero -fcray-pointer"
 _ENDINGS = "stop_string stop_numeric error_stop_string error_stop_numeric exit_i4 runtime_error_at"
 _PARAMETERS = "      implicit real*8(a-h,o-z)\n      parameter (nprecd=2)\n"
+_PARAMETER_FILES = ("aba_param.inc", "ABA_PARAM.INC", "aba_param_dp.inc")
 _INCLUDE = re.compile(r"""^[ \t]*#?[ \t]*include[ \t]*['"](.+?)['"]""", re.I | re.M)
 _NOT_CALLED = ("uexternaldb", "usdfld", "uexpan", "orient", "sigini")
 
@@ -39,17 +42,28 @@ class Source(NamedTuple):
         return bool(set(self.files[0].suffixes) & set(_LIBRARIES))
 
 
-def texts(files: Sequence[Path]) -> Iterator[str]:
-    """Yield the text of the files and of those that they include."""
-    left, seen = list(files), set()
-    while left:
-        if (path := left.pop()).is_file() and path not in seen:
-            seen.add(path)
-            yield (text := path.read_text(encoding="latin-1"))
-            folders = {path.parent, *(file.parent for file in files)}
-            left += [
-                (f / name).resolve() for name in _INCLUDE.findall(text) for f in sorted(folders)
-            ]
+def _found(name: str, folders: Sequence[Path]) -> Path | None:
+    """Return an included file. Sources from Windows may spell its name in another case."""
+    paths = [folder / name.replace("\\", "/") for folder in folders]
+    alike = (
+        p for path in paths for p in path.parent.glob("*") if p.name.lower() == path.name.lower()
+    )
+    return next((path.resolve() for path in chain(paths, alike) if path.is_file()), None)
+
+
+def whole_text(path: Path, above: tuple[Path, ...] = ()) -> str:
+    """Return a source with the files that it includes, and marks that keep their line numbers."""
+    text = path.read_bytes().removeprefix(codecs.BOM_UTF8).decode("latin-1")
+    above, lines = (path, *above), [f'# 1 "{path}"']
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 2):
+        named = _INCLUDE.match(line)
+        if named and (other := _found(named[1], [own.parent for own in above])):
+            lines += [whole_text(other, above)] if other not in above else []
+            line = f'# {number} "{path}"'
+        elif named and named[1].lower() in _PARAMETER_FILES:
+            line = line.replace(named[1], _PARAMETER_FILES[0])
+        lines.append(line)
+    return "\n".join([*lines, ""])
 
 
 def source_of(file: Any, flags: Any) -> Source:
@@ -70,7 +84,8 @@ def source_of(file: Any, flags: Any) -> Source:
             raise InputError(
                 f"{path.name} must be Fortran (.f, .for, .f90), or one shared library (.so)"
             )
-    digest = hashlib.sha256("".join(texts(source.files)).encode("latin-1"))
+    read: Any = Path.read_bytes if source.is_library else lambda path: whole_text(path).encode()
+    digest = hashlib.sha256(b"".join(map(read, source.files)))
     return source._replace(checksum=digest.hexdigest())
 
 
@@ -105,16 +120,15 @@ def runtime() -> ctypes.CDLL:
 
 def _object(compiler: list[str], path: Path, folder: Path, number: int) -> Path:
     """Compile one source in ``folder``."""
-    text = path.read_bytes().removeprefix(b"\xef\xbb\xbf")
-    free = path.suffix.lower() in _FREE_FORM or re.search(rb"(?im)^!D(EC|IR)\$ *FREEFORM", text)
-    command = [*compiler, f"-I{path.parent}", "-ffree-form" if free else "-ffixed-form"]
-    if re.search(rb"(?m)^#[ \t]*(include|define|if)", text):
-        text = _run([*command, "-E", "-x", "f95-cpp-input", path], path.name)
-    else:
-        text = b'# 1 "%s"\n' % bytes(path) + text
-    # Intel's compiler lets a call leave out the last three arguments of STDB_ABQERR.
+    text = whole_text(path)
+    directive = re.search(rb"(?im)^\W*D(EC|IR)\$ *FREEFORM", path.read_bytes())
+    free = path.suffix.lower() in _FREE_FORM or directive
+    command: list[Any] = [*compiler, "-ffree-form" if free else "-ffixed-form"]
+    command += ["-cpp"] if re.search(r"(?m)^#[ \t]*(include|define|if)", text) else []
+    # Intel's compiler lets a call leave out its last arguments, as those of STDB_ABQERR often do.
     copy, target = folder / f"source{number}.f90", folder / f"source{number}.o"
-    copy.write_bytes(re.sub(rb", *, *, *\)", b",0,0,0)", text))
+    text = re.sub(r"(, *){2,}\)", lambda found: ",0" * found[0].count(",") + ")", text)
+    copy.write_bytes(text.encode("latin-1", "replace"))
     command += ["-c", copy, "-o", target]
     try:
         _run([*command, "-ffixed-line-length-132"], path.name)
@@ -129,10 +143,8 @@ def _object(compiler: list[str], path: Path, folder: Path, number: int) -> Path:
 
 def _build(source: Source, folder: Path) -> Path:
     fortran, library = _compiler("FC", "gfortran", "Fortran"), folder / "umat.so"
-    names = {name for text in texts(source.files) for name in _INCLUDE.findall(text)}
-    for name in names | {"aba_param.inc", "ABA_PARAM.INC"}:
-        if name.lower() in ("aba_param.inc", "aba_param_dp.inc"):
-            (folder / name).write_text(_PARAMETERS)
+    for name in _PARAMETER_FILES:
+        (folder / name).write_text(_PARAMETERS)
     compiler = [*fortran, *_FLAGS.split(), *source.flags, f"-I{folder}", f"-J{folder}"]
     objects = [_object(compiler, path, folder, k) for k, path in enumerate(source.files)]
     linking = ["-shared", "-Wl,-Bsymbolic,--as-needed"]
@@ -159,6 +171,9 @@ def _library(source: Source) -> ctypes.CDLL:
                     "file, or its library to flags"
                 ) from None
             raise InputError(f"cannot load {name}: {error}") from None
+    if hasattr(library, "_gfortran_set_options"):
+        # As a main program would: no warnings, every standard allowed, and no signal handlers.
+        library["_gfortran_set_options"](4, (ctypes.c_int * 4)(0, -1, 0, 0))
     if others := [other.upper() for other in _NOT_CALLED if hasattr(library, other + "_")]:
         warn(f"{name} defines {' and '.join(others)}, but only UMAT and SDVINI are called")
     return library

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import InputError, MaterialStopped, warn
-from dolfinx_let._materials.umat.building import texts
+from dolfinx_let._materials.umat.building import whole_text
 from dolfinx_let._materials.umat.routine import UmatLaw
 
 # The sizes of the gradient along the trial path, which goes well past yield.
@@ -40,7 +40,8 @@ def _named_constants(law: UmatLaw) -> int | None:
     """Return the largest k in PROPS(k), if that is the only way in which the source reads PROPS."""
     if law.source.is_library:
         return None
-    text = re.sub(r"(?m)^[c*](?!\w).*|!.*|[ \t]", "", "\n".join(texts(law.source.files)).lower())
+    text = "".join(map(whole_text, law.source.files)).lower()
+    text = re.sub(r"(?m)^[c*#](?!\w).*|!.*|[ \t]", "", text)
     read = re.findall(r"(?<![,\w])props\((\d+)\)", text)
     # The other two are the argument and its declaration.
     is_plain = read and len(re.findall(r"\bprops\b", text)) == len(read) + 2
