@@ -6,6 +6,9 @@ WORKDIR /opt/dolfinx-let
 COPY docker/requirements.txt docker/requirements.txt
 RUN python3 -m pip install --no-cache-dir -r docker/requirements.txt
 
+# For UMATs.
+RUN command -v gfortran || (apt-get update && apt-get install -y --no-install-recommends gfortran)
+
 COPY . .
 RUN python3 -m pip install --no-cache-dir --no-deps --editable .
 

@@ -32,6 +32,9 @@ _SAFETY = 0.9
 # sliver has almost no stiffness, and Newton's step is then far too long.
 REACH = 30
 
+# Within this many times round-off, slopes cannot judge a step, and Newton's is taken as it is.
+_CLOSE = 1000
+
 _acceptable, _shrinkage = helper(_line_search.acceptable), helper(_line_search.shrinkage)
 
 
@@ -277,7 +280,7 @@ def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
                 layered = share[two] > 0 and (one == vacuum or share[one] > 0)
                 free[node] = unknown[node] if layered else 0
 
-            done = valid[k]
+            done = close = valid[k]
             for node in range(nodes - 1, -1, -1):
                 one, two, N = children[node, 0], children[node, 1], normal[p, node]
                 e = 1.0 if one == vacuum else eta[p, node]
@@ -288,6 +291,7 @@ def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
                     norm += abs(R[i])
                 settled = exact or norm <= noise[one] + noise[two]
                 done &= settled
+                close &= norm <= _CLOSE * (noise[one] + noise[two])
                 noise[node] = (1 - e) * noise[one] + e * noise[two]
                 for i in range(rows):
                     # Round-off in one node must not hide the slope of a sliver in another.
@@ -309,6 +313,9 @@ def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
                                 left[:, 3 * i + j], newton[node], rows
                             )
 
+            for node in range(nodes * close):
+                for i in range(rows):
+                    slope[node, i] = 0.0
             # Each inner node also answers the change in its own mean gradient.
             for node in range(1, nodes):
                 _distribute(children[:node], vacuum, eta[p], normal[p], newton, change, rows)

@@ -41,6 +41,11 @@ def _refinement(points: MaterialPoints) -> str:
     return "use a smaller coarsen, or more cells" if is_image else "use more cells"
 
 
+def _only_grains(points: MaterialPoints) -> bool:
+    """Return whether all interfaces are grain boundaries, which split cells leave as they are."""
+    return points.model.grains is not None and len(points.phases) == 1
+
+
 class AccuracyCheck:
     """Looks at the solutions of one model, and warns at most once. Every rank makes the same calls.
 
@@ -134,7 +139,7 @@ class AccuracyCheck:
         elif sum(hourglass) + pores > _TOLERATED:
             locks = (flows or bulk > _MAY_LOCK) and not self._unlocked
             cause, remedy = self._diagnosis(points, locks, flows, pores > sum(hourglass))
-            if self._may_split and not self._options.splits:
+            if self._may_split and not self._options.splits and not _only_grains(points):
                 remedy = f"set method = 'split', or else {remedy}"
             self._warn(f"{_START}{cause}. {remedy[0].upper()}{remedy[1:]}")
 
@@ -165,7 +170,7 @@ class AccuracyCheck:
             )
         if leaks or (points.pore is not None and not contrast):
             return "pores or walls are thinner than the cells can hold", refine
-        if contrast or points.has_history:
+        if (contrast or points.has_history) and not _only_grains(points):
             refine += " and integration = 'reduced'" * (self._options.integration == "full")
             return (
                 "the cells stiffen the gaps between stiff bodies, or bridge them",

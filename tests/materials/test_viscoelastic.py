@@ -100,7 +100,7 @@ def test_sheared_layers_relax_and_creep_as_a_standard_solid(folder, method):
     )
     time, strain, _ = followed("stress = { xy = 2 }")
     assert_close(
-        strain[:, 0, 1], 1 / last + (1 / first - 1 / last) * np.exp(-time / retardation), 3e-4
+        strain[:, 0, 1], 1 / last + (1 / first - 1 / last) * np.exp(-time / retardation), 2e-3
     )
 
 

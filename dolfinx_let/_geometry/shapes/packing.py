@@ -199,7 +199,7 @@ def random_fibers(
             f"cannot pack {n} fibres of this aspect ratio and orientation to a fraction, with "
             f"gaps, of {dense:.3g}"
             + ". They are longer than the box; use more, smaller ones"
-            * (2 * half * unit > size.min())
+            * bool(2 * half * unit > size.min())
         )
     shake(rods, _FIBER_SWEEPS, random)
     corner = 0 if origin is None else point("origin", origin, 3)
