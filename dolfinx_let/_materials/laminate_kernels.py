@@ -228,6 +228,13 @@ def search_kernels(rows: int) -> tuple[Callable[..., Any], Callable[..., Any]]:
                     share = 0.0
                     for i in range(rows):
                         share -= _dot(inverse[i], change[nodes + phase, i], 3)
+                    # In a hierarchy the guess is far from rank one, so its own det F decides.
+                    if np.isnan(search[p, 0, SLOPE, 0]):
+                        for i in range(rows):
+                            for j in range(3):
+                                end = base[nodes + phase, i, j] + change[nodes + phase, i, j]
+                                result[phase, k, i, j] = end
+                        share *= deformation(result[phase, k], F, inverse) <= 1 - _SAFETY
                     used = max(used, share)
             for i in range(rows):
                 for node in range(nodes):
