@@ -11,6 +11,7 @@ from ._geometry.grains.grains import Grains as Grains
 from ._geometry.grains.grains import random_grains as random_grains
 from ._geometry.grid import Grid as Grid
 from ._geometry.images.image import Image as Image
+from ._geometry.shapes.nodal import NodalLevelSet as NodalLevelSet
 from ._geometry.shapes.packing import random_fibers as random_fibers
 from ._geometry.shapes.packing import random_spheres as random_spheres
 from ._geometry.shapes.patterns import Fibers as Fibers

@@ -135,6 +135,10 @@ class MeshBackend:
         """Return the unknowns, which do not depend on the geometry."""
         return u
 
+    def has_unknowns_of(self, other: Any) -> bool:
+        """Return true, for the same reason."""
+        return True
+
     def uniform_forces(self, stress: Floats) -> Floats:
         """Return the nodal forces of a uniform stress."""
         self.coefficients.stress_rows[:] = stress

@@ -13,7 +13,9 @@ from dolfinx import fem
 from dolfinx_let._arrays import Floats, number
 from dolfinx_let._errors import InputError, warn, within
 from dolfinx_let._fem.coefficients import Coefficients, derivative
+from dolfinx_let._fem.energy_derivative import energy_rates
 from dolfinx_let._fem.gradient import Gradient
+from dolfinx_let._fem.level_sets import Density
 from dolfinx_let._fem.mesh import mesh_piece, owned_cells, require_mesh
 from dolfinx_let._fem.misuse import Stress
 from dolfinx_let._fem.quadrature import cell_rows, set_cell_values
@@ -81,6 +83,7 @@ class Body:
         self.eta = fem.Function(own.cell_space(), name="eta")
         self.normal = fem.Function(own.cell_space((dim,)), name="normal")
         self._outputs: dict[tuple[str, int], tuple[Material | None, Any]] = {}
+        self._energy_derivatives: dict[int, tuple[Any, Density]] = {}
         self._thermal_tangent: Any = None
         layout = make_layout(model, options, len(own.element.points), found.size)
         self._layout = replace(layout, columns=found.columns)
@@ -232,8 +235,22 @@ class Body:
         set_cell_values(self._outputs[key][1], values)
         return self._outputs[key][1]
 
+    def energy_derivative(self, level_set: Any) -> Any:
+        """Return the stored energy's derivative as a Function, which each commit fills again."""
+        rates = energy_rates(self.coefficients, self.points, self.options, level_set)
+        if id(level_set) not in self._energy_derivatives:
+            self._energy_derivatives[id(level_set)] = level_set, Density(level_set.function_space)
+        density = self._energy_derivatives[id(level_set)][1]
+        density.fill(rates)
+        return density.function
+
     def refresh_outputs(self) -> None:
         """Fill the Functions that were asked for."""
+        for level_set, density in self._energy_derivatives.values():
+            try:
+                self.energy_derivative(level_set)
+            except InputError:  # It has been changed or replaced, and the step is sound anyway.
+                density.function.x.array[:] = np.nan
         for (name, _), (material, function) in self._outputs.items():
             if material is None or material in self.points.model.index:
                 set_cell_values(function, self._cell_means(name, material))

@@ -91,6 +91,21 @@ class MaterialField:
         """
         return self._core.function(name, material)
 
+    def energy_derivative(self, level_set: Any) -> Any:
+        """Return the derivative of the stored energy by a level set: minus the driving force on it.
+
+        It is the Function g in the level set's space with which a change δφ adds ∫ g δφ dx to the
+        energy. It belongs to the present displacement, and every step fills it again. In
+        equilibrium, it is also the derivative of the potential energy.
+
+        Args:
+            level_set: A Function that is a region of the composite.
+
+        Raises:
+            InputError: If a material has a history, or the method is ELA or GPLA.
+        """
+        return self._core.energy_derivative(level_set)
+
     def update(self, dt: float = 1.0) -> None:
         """Fill the stress and the tangent for a step of duration ``dt`` to the present unknown.
 

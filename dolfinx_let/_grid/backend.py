@@ -77,6 +77,10 @@ class GridBackend:
         """Return the unknowns, which do not depend on the geometry."""
         return u
 
+    def has_unknowns_of(self, other: Any) -> bool:
+        """Return true, for the same reason."""
+        return True
+
     def uniform_forces(self, stress: Floats) -> Floats:
         """Return the nodal forces of a uniform stress."""
         forces = self._modes.uniform_forces(stress, self.size)

@@ -109,6 +109,9 @@ class Backend(Protocol):
     def carried_over(self, old: Any, u: Floats) -> Floats:
         """Return a guess of the unknowns, from those that an ``old`` geometry's back end had."""
 
+    def has_unknowns_of(self, other: Any) -> bool:
+        """Return whether another geometry's vectors mean the same here, on all ranks."""
+
     def uniform_forces(self, stress: Floats) -> Floats:
         """Return the nodal forces of a uniform stress, which act on free faces."""
 

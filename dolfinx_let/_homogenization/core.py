@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from dolfinx_let._arrays import Floats
-from dolfinx_let._errors import InputError, NoPathWarning, warn
+from dolfinx_let._errors import InputError
 from dolfinx_let._homogenization.backend import Backend, Equations, Solution
-from dolfinx_let._homogenization.connection import no_path_message, without_pores
 from dolfinx_let._homogenization.control import Control
 from dolfinx_let._homogenization.step import Step
 from dolfinx_let._homogenization.stepper import Equilibrium, Stepper
-from dolfinx_let._materials.linearized import linearized
-from dolfinx_let._materials.protocol import CONDUCTION, Material
-from dolfinx_let._materials.tensors import to_matrix, voigt_basis
+from dolfinx_let._homogenization.unloaded import Unloaded
+from dolfinx_let._materials.protocol import Material
 from dolfinx_let._model.composite import Model
 from dolfinx_let._model.discretization import Discretization
 from dolfinx_let._parallel import collective
@@ -50,6 +48,7 @@ class CellCore:
         steps: All load steps that have converged.
         was_cut: Whether the last one was cut back.
         fractions: The volume fraction of each material.
+        unloaded: The effective properties of the present geometry.
     """
 
     def __init__(
@@ -61,20 +60,20 @@ class CellCore:
         solver: SolverOptions,
         boundary: str,
     ) -> None:
-        self.bare, self.comm, self._solver = backend, backend.comm, solver
-        self._discretization, element = discretization, backend.quadrature.cells.element
+        self.bare, self.comm, self.solver = backend, backend.comm, solver
+        self.discretization, element = discretization, backend.quadrature.cells.element
         self.options = {"boundary": boundary, "backend": name} | vars(discretization)
         size = discretization.gradient_size(element.dim)
         self.layout = make_layout(model, discretization, len(element.points), size)
-        self.backend, points = self._place(model)
-        self.stepper = Stepper(self.backend, self._equations(points), solver)
-        self._accuracy = AccuracyCheck(
+        self.backend, points = self.place(model)
+        self.stepper = Stepper(self.backend, self.equations(self.backend, points), solver)
+        self.accuracy = AccuracyCheck(
             self.comm, discretization, element, backend.degree, may_split=backend.grid is not None
         )
-        self._accuracy.of_options(points, axisymmetric=False)
+        self.accuracy.of_options(points, axisymmetric=False)
         self.steps: list[Step] = []
         self.was_cut = False
-        self._on_new_geometry()
+        self._on_new_geometry([])
 
     @property
     def points(self) -> MaterialPoints:
@@ -86,46 +85,46 @@ class CellCore:
         """The time of the last converged state."""
         return self.stepper.now.time
 
-    def _place(self, model: Model) -> tuple[Backend, MaterialPoints]:
-        if self._discretization.splits and self.options["backend"] == "grid":
+    def place(self, model: Model) -> tuple[Backend, MaterialPoints]:
+        """Return the back end and the virgin points of any composite in these cells."""
+        if self.discretization.splits and self.options["backend"] == "grid":
             from dolfinx_let._split.backend import SplitBackend
 
             backend = SplitBackend(cast("GridBackend", self.bare), model, self.layout)
             return backend, backend.points
-        return self.bare, place(self.bare.quadrature, model, self._discretization, self.layout)
+        return self.bare, place(self.bare.quadrature, model, self.discretization, self.layout)
 
-    def _equations(self, points: MaterialPoints) -> Equations:
-        equations = self.backend.equations(points)
+    def equations(self, backend: Backend, points: MaterialPoints) -> Equations:
+        """Return their equilibrium, with the cell's boundary."""
+        equations = backend.equations(points)
         if self.options["boundary"] != "traction":
             return equations
         from dolfinx_let._homogenization.traction import UniformTraction
 
-        return UniformTraction(self.backend, equations)
+        return UniformTraction(backend, equations)
 
     def move(self, model: Model) -> None:
         """Cut the cells again, and keep each material's history where it still is."""
-        backend, points = self._place(model)
+        backend, points = self.place(model)
         points.inherit(self.points)
-        old, self.backend = self.backend, backend
-        self.stepper.move(
-            backend, self._equations(points), backend.carried_over(old, self.stepper.now.u)
-        )
-        self._on_new_geometry()
+        earlier, self.backend = self.unloaded.carried_over(self.backend, backend), backend
+        self.stepper.move(backend, self.equations(backend, points))
+        self._on_new_geometry(earlier)
 
-    def _on_new_geometry(self) -> None:
-        if self._discretization.splits:
+    def _on_new_geometry(self, earlier: list[list[Floats]]) -> None:
+        self.unloaded = Unloaded(self, earlier)
+        if self.discretization.splits:
             patches = cast("SplitBackend", self.backend).geometry.patches
             bend = (patches.area - np.linalg.norm(patches.vector, axis=1)).sum()
             bend = self.comm.allreduce(bend) / self.backend.cell_count
-            self._accuracy.of_split_cells(self.points, *self.cut_cells(), bend)
+            self.accuracy.of_split_cells(self.points, *self.cut_cells(), bend)
         self.fractions = self.points.fractions(self.comm, self.backend.volume)
-        self._matrix: Floats | None = None
 
     def cut_cells(self) -> tuple[int, int]:
         """Return how many cells of all ranks are cut, and how many of those are laminates."""
         cuts = self.points.cuts
         laminates = len(cuts.cells)
-        if self._discretization.splits:
+        if self.discretization.splits:
             laminates = len(cast("SplitBackend", self.backend).geometry.unresolved)
         split = len(np.unique(cuts.home[cuts.share < 1]))
         return self.comm.allreduce(split + laminates), self.comm.allreduce(laminates)
@@ -154,8 +153,8 @@ class CellCore:
             if callback is not None:
                 callback(self.steps[-1])
         now = stepper.now
-        if self._accuracy.is_due(float(np.linalg.norm(now.stress) * np.linalg.norm(now.H))):
-            self._accuracy.of_step(self.points, self.solution().sample)
+        if self.accuracy.is_due(float(np.linalg.norm(now.stress) * np.linalg.norm(now.H))):
+            self.accuracy.of_step(self.points, self.solution().sample)
 
     def _record(self, reports: list[Convergence]) -> Step:
         now, layout = self.stepper.now, self.layout
@@ -181,7 +180,7 @@ class CellCore:
 
     def surfaces(self) -> Surfaces:
         """Return the fields on this rank's interfaces."""
-        if not self._discretization.splits:
+        if not self.discretization.splits:
             raise InputError(
                 "only split cells have fields on their interfaces; set method = 'split'"
             )
@@ -192,46 +191,10 @@ class CellCore:
         solution = self.solution(fields)
         sample = solution.sample if fields else None
         given = self.comm, solution.piece(), self.points, sample, materials
-        if not self._discretization.splits:
+        if not self.discretization.splits:
             return snapshot(*given)
         split = cast("SplitSolution", solution)
         return snapshot(*given, split.outlines(), split.surfaces() if fields else None)
-
-    def _unloaded(self, keep_linear: bool) -> Stepper:
-        """Return a stepper for the linearised materials, and leave the cell's own state alone."""
-        equations = self.stepper.equations
-        if not (keep_linear and self.points.linear):
-            with collective(self.comm):
-                points = self.points.virgin(list(map(linearized, self.points.phases)))
-            equations = self._equations(points)
-        return Stepper(self.backend, equations, self._solver)
-
-    def effective_matrix(self) -> Floats:
-        """Return the Voigt matrix or the conductivity of the unloaded cell."""
-        if self._matrix is None:
-            conducts, dim = self.layout.kinematics == CONDUCTION, self.layout.dim
-            directions = np.eye(dim) if conducts else voigt_basis(dim).reshape(-1, dim * dim)
-            stepper, columns = self._unloaded(keep_linear=self.points.symmetric), []
-            equations, points = stepper.equations, stepper.equations.points
-            for H, (u, stress) in zip(directions, stepper.unit_loads(directions), strict=True):
-                columns.append(directions @ stress)
-                self._accuracy.of_unit_load(points, equations.locate(u, H).sample)
-            matrix: Floats = np.transpose(columns)
-            modes: Floats = directions[:0]
-            if points.pore is not None:
-                pore = to_matrix(points.pore.constants["tangent"][0], dim)
-                stiffest = max(float(np.abs(own).max()) for own in points.typical_tangents)
-                matrix, modes = without_pores(matrix, pore, stiffest, self._solver.rtol)
-            self._matrix = (matrix + matrix.T) / 2 if points.symmetric else matrix
-            if len(modes):
-                warn(no_path_message(modes, dim, conducts, self.options["boundary"]), NoPathWarning)
-        return self._matrix.copy()
-
-    def thermal_stress(self) -> Floats:
-        """Return the mean stress of the unloaded cell when it is held, and heated by one degree."""
-        stepper, dim = self._unloaded(keep_linear=False), self.layout.dim
-        stepper.step(stepper.now.control.updated({"temperature": 1.0}), 1.0)
-        return stepper.now.stress.reshape(3, 3)[:dim, :dim]
 
     def _fingerprint(self) -> dict[str, Any]:
         keys = self.backend.storage.cell_keys()
@@ -306,5 +269,9 @@ class CellCore:
             for (time, H, P, n), (rise, norms, linear) in zip(header["steps"], more, strict=True)
         ]
         points.last = Increment(header["dt"], now.control.temperature, replay=True)
-        stepper.equations, stepper.now, stepper.before = self._equations(points), now, before
+        stepper.equations, stepper.now, stepper.before = (
+            self.equations(self.backend, points),
+            now,
+            before,
+        )
         stepper.scale, stepper.is_solved = header["scale"], header["solved"]

@@ -1,7 +1,7 @@
 """A unit cell's way along a load path: its converged state, and one step from there."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,6 +14,7 @@ from dolfinx_let._homogenization.system import CellSystem
 from dolfinx_let._points.mixture import Increment
 from dolfinx_let._solvers.newton import Convergence, Lift, Newton
 from dolfinx_let._solvers.options import SolverOptions
+from dolfinx_let._solvers.recycling import RECYCLED, best_combination
 from dolfinx_let._solvers.stepping import continuation, linearized_change
 
 log = logging.getLogger("dolfinx_let")
@@ -49,9 +50,15 @@ class Stepper:
         self.now = Equilibrium(0.0, Control.undeformed(layout), *zeros)
         self.before: Equilibrium | None = None
         self.scale, self.is_solved = 0.0, False
+        self._earlier: list[tuple[Floats, Floats]] = []
 
-    def move(self, backend: Backend, equations: Equations, u: Floats) -> None:
-        """Go on with another geometry, from the fluctuation ``u``, which is no equilibrium."""
+    def move(self, backend: Backend, equations: Equations) -> None:
+        """Go on with another geometry, from the last fluctuation, which is no equilibrium there."""
+        carried = partial(backend.carried_over, self._backend)
+        u, kept = carried(self.now.u), self._earlier[: RECYCLED - self.is_solved]
+        self._earlier = [(u, self.now.H)] * self.is_solved + [(carried(v), H) for v, H in kept]
+        if not equations.points.linear:
+            self._earlier = []
         if backend is not self._backend:
             self._newton = Newton(backend.comm, backend.size + len(self.now.H), self._options)
         self._backend, self.equations, self.now = backend, equations, replace(self.now, u=u)
@@ -68,6 +75,8 @@ class Stepper:
                 x += ratio * (x - system.pack(self.before.u, self.before.H))
             elif not points.linear:
                 system, lift = self._tangent_step(control, x, dt)
+            elif len(self._earlier) > 1 and not self.is_solved:
+                x = self._recycled(system, [system.pack(*own) for own in self._earlier])[0]
             x, report = self._newton.solve(system, x, lift, self.scale, extrapolated=bool(ratio))
         except BaseException:
             points.revert()
@@ -77,6 +86,13 @@ class Stepper:
         self.before, self.now = now, Equilibrium(time, control, *system.unpack(x), system.stress)
         self.scale, self.is_solved = max(self.scale, *report.residuals[: 2 if lift else 1]), True
         return report
+
+    def _recycled(self, system: CellSystem, earlier: Sequence[Floats]) -> tuple[Floats, float]:
+        """Return the best guess from ``earlier`` solutions, and the norm of zero's residual."""
+        comm, residual = self._backend.comm, system.residual(0 * earlier[0]).values
+        system.linearize()
+        norm = float(np.sqrt(comm.allreduce(residual @ residual)))
+        return best_combination(comm, system, residual, earlier), norm
 
     def _tangent_step(self, control: Control, x: Floats, dt: float) -> tuple[CellSystem, Lift]:
         """Return the system under its present load, and what takes it on to ``control``."""
@@ -105,8 +121,13 @@ class Stepper:
         heat = np.diff([c.temperature for c in (before.control, now.control, control)])
         return continuation([(a @ a, a @ b, b @ b) for a, b in (*kinds, (heat[:1], heat[1:]))])
 
-    def unit_loads(self, directions: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """Yield the change in the fluctuation and the mean active stress for each change of H."""
+    def unit_loads(
+        self, directions: Floats, earlier: Sequence[Sequence[Floats]] = ()
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """Yield the change in the fluctuation and the mean active stress for each change of H.
+
+        ``earlier`` holds the fluctuations that other geometries had, the latest first.
+        """
         equations, points, now = self.equations, self.equations.points, self.now
         try:
             equations.residual(now.u, now.H, points.last)
@@ -119,5 +140,10 @@ class Stepper:
             log.info("Unit load %d of %d", done + 1, len(directions), extra={"progress": progress})
             control = replace(rest, values=direction.reshape(rest.values.shape))
             system = CellSystem(self._backend, equations, control, dt=None)
-            x, _ = self._newton.solve(system, system.pack(np.zeros(self._backend.size), direction))
+            x, scale = system.pack(np.zeros(self._backend.size), direction), 0.0
+            if earlier:
+                x, scale = self._recycled(
+                    system, [system.pack(u[done], direction) for u in earlier]
+                )
+            x, _ = self._newton.solve(system, x, scale=scale)
             yield system.unpack(x)[0], points.layout.restrict(system.stress)

@@ -1,6 +1,7 @@
 """The unit cell that users see."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -9,15 +10,20 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, not_negative
 from dolfinx_let._errors import InputError, warn
+from dolfinx_let._geometry.shapes.nodal import NodalLevelSet
+from dolfinx_let._geometry.shapes.shape import Shape
 from dolfinx_let._homogenization.backend import make_backend
 from dolfinx_let._homogenization.bounds import bounds
 from dolfinx_let._homogenization.core import CellCore
+from dolfinx_let._homogenization.derivatives import Rates, by_parameters, unit_loads
+from dolfinx_let._homogenization.nodal_derivatives import by_nodal_values
 from dolfinx_let._homogenization.step import Step
 from dolfinx_let._homogenization.stiffness import Stiffness, strain_under
 from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material
 from dolfinx_let._materials.tensors import voigt_basis
 from dolfinx_let._model.composite import Composite, model_of
 from dolfinx_let._model.discretization import Discretization
+from dolfinx_let._model.identity import ByIdentity
 from dolfinx_let._results.averages import Average, GrainAverages, grain_averages, phase_averages
 from dolfinx_let._results.fields import Fields, local_fields
 from dolfinx_let._results.interfaces import InterfaceFields, fields_on
@@ -109,19 +115,76 @@ class UnitCell:
     def stiffness(self) -> Stiffness:
         """Return the effective stiffness of the unloaded cell, whatever its present load."""
         self._require(conduction=False)
-        return Stiffness(self._core.effective_matrix())
+        return Stiffness(self._core.unloaded.matrix())
 
     def conductivity(self) -> Floats:
         """Return the effective conductivity tensor of a cell of conductors."""
         self._require(conduction=True)
-        return self._core.effective_matrix()
+        return self._core.unloaded.matrix()
 
     def thermal_expansion(self) -> Floats:
         """Return the effective expansion tensor; in plane strain, the apparent one.
 
         It is NaN in the directions in which the solid is not connected.
         """
-        return -strain_under(self.stiffness(), self._core.thermal_stress())
+        return -strain_under(self.stiffness(), self._core.unloaded.thermal_stress())
+
+    def stiffness_derivative(self, composite_of: Any, parameters: Any = None) -> Floats:
+        """Return the derivatives of ``stiffness().voigt``, from the solutions that gave it.
+
+        Args:
+            composite_of: A function from the ``parameters`` to the composite that the cell holds.
+                They may set its geometry and its materials' constants. Or else a level set among
+                that composite's regions: a ``NodalLevelSet`` or a DOLFINx Function.
+            parameters: An array of numbers. A level set needs none.
+
+        Returns:
+            A Voigt matrix for each parameter, for each of a ``NodalLevelSet``'s values, or for
+            each entry of a Function's ``x.array``.
+        """
+        self._require(conduction=False)
+        return self._rates(composite_of, parameters).work
+
+    def conductivity_derivative(self, composite_of: Any, parameters: Any = None) -> Floats:
+        """Return the derivatives of ``conductivity()``, as ``stiffness_derivative`` does."""
+        self._require(conduction=True)
+        return self._rates(composite_of, parameters).work
+
+    def thermal_expansion_derivative(self, composite_of: Any, parameters: Any = None) -> Floats:
+        """Return the derivatives of ``thermal_expansion()``, as ``stiffness_derivative`` does."""
+        expansion, work = self.thermal_expansion(), self._rates(composite_of, parameters, True).work
+        # The mean stress of the free, heated cell stays zero.
+        units = np.ceil(voigt_basis(len(expansion)))
+        stress = work @ np.append(np.tensordot(units, np.nan_to_num(expansion)), 1)
+        return -np.tensordot(stress, [strain_under(self.stiffness(), unit) for unit in units], 1)
+
+    def fractions_derivative(
+        self, composite_of: Any, parameters: Any = None
+    ) -> Mapping[Any, Floats]:
+        """Return those of each material's fraction, in the same way. This needs no solution."""
+        rates = self._rates(composite_of, parameters, None).fractions
+        return ByIdentity(self._core.points.model.materials, np.moveaxis(rates, -1, 0))
+
+    def _rates(self, composite_of: Any, parameters: Any, heated: bool | None = False) -> Rates:
+        """Take the derivatives, with the unit loads unless ``heated`` is None."""
+        core = self._core
+        loads: Any = list if heated is None else partial(unit_loads, core, heated)
+        is_nodal = isinstance(composite_of, NodalLevelSet) or hasattr(
+            composite_of, "function_space"
+        )
+        if is_nodal and parameters is None:
+            return by_nodal_values(core, composite_of, loads)
+        if (
+            is_nodal
+            or parameters is None
+            or isinstance(composite_of, Shape)
+            or not callable(composite_of)
+        ):
+            raise InputError(
+                "a derivative takes a function that returns a composite, and its parameters; or "
+                "else a NodalLevelSet or a level-set Function alone"
+            )
+        return by_parameters(core, composite_of, parameters, loads)
 
     def bounds(self) -> dict[str, Floats]:
         """Return bounds on ``stiffness().voigt`` or ``conductivity()`` from the fractions alone.

@@ -80,6 +80,11 @@ class LaminateLaw(Law):
             state[path + "jump"] = np.zeros((n, 1 if self.kinematics == CONDUCTION else 3))
         return state | self.join([law.initial_state(n) for law in self.laws])
 
+    @property
+    def has_history(self) -> bool:
+        """Whether a phase has one. The jump vectors are only a guess."""
+        return any(law.has_history for law in self.laws)
+
     def layers(self, state: State) -> tuple[Layers, Floats]:
         """Return the geometry and the jump vectors that a state holds."""
         paths = [path for path, *_ in self.nodes]

@@ -45,6 +45,11 @@ class Law:
         """Return the virgin state of ``n`` points."""
         return {}
 
+    @property
+    def has_history(self) -> bool:
+        """Whether its answer depends on earlier steps."""
+        return bool(self.initial_state(1))
+
     def update(self, H: Floats, state: State, dt: float, constants: Constants) -> Response:
         """Answer a step, as a material does. ``H`` is already free of eigenstrain."""
         raise NotImplementedError

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from copy import copy
 from math import inf
 from numbers import Real
 from typing import Any
@@ -82,6 +83,17 @@ class Model:
             phase = self.add(f"the material of shape {number}", material)
             on_mesh = hasattr(region, "function_space")
             self.inclusions.append((region if on_mesh else as_shape(region), phase))
+
+    def with_region(self, old: Any, new: Any) -> "Model":
+        """Return a copy with another level set in place of one of its regions."""
+        if not any(region is old for region, _ in self.inclusions):
+            raise InputError(
+                "this level set is not one of the composite's regions. It must be that very "
+                "object, and no part of a union or an intersection"
+            )
+        result = copy(self)
+        result.inclusions = [(new if own is old else own, k) for own, k in self.inclusions]
+        return result
 
     def warn_of_radians(self) -> None:
         """Warn if the materials' Euler angles are probably not in degrees."""

@@ -63,6 +63,14 @@ class Discretization:
             raise InputError(f"plane = {self.plane!r} is for a 2D domain, but this one is 3D")
         return 3 if self.plane == "generalized" else dim
 
+    def require_derivatives(self) -> None:
+        """Refuse a method whose response jumps as an interface moves."""
+        if self.method in ("ela", "gpla"):
+            raise InputError(
+                f"with method = {self.method!r} the response is constant between jumps, so it has "
+                "no derivative by the geometry. Choose 'let' or 'split'"
+            )
+
     @property
     def splits(self) -> bool:
         """Whether cut cells are split."""

@@ -4,9 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_let._arrays import Indices
 from dolfinx_let._errors import InputError
-from dolfinx_let._geometry.cutting.cells import GridCells, MeshCells
+from dolfinx_let._geometry.cutting.cells import GridCells, some_cells
 from dolfinx_let._geometry.cutting.cuts import Cuts
 from dolfinx_let._geometry.cutting.overlay import Inclusions, overlay_laminates
 from dolfinx_let._geometry.images.image import Image
@@ -37,12 +36,6 @@ def _split_shapes(comm: MPI.Comm, inclusions: Inclusions, cells: GridCells) -> S
                 break
     warn_of_missed(inclusions, total(comm, found) > 0, exact=True)
     return splits
-
-
-def _some_cells(cells: GridCells, which: Indices) -> MeshCells:
-    x = cells.corner_points(which).reshape(3, -1).T
-    corners = np.arange(len(x)).reshape(len(which), len(cells.element.corners))
-    return MeshCells(x, corners, cells.element, cells.lattice)
 
 
 def splits_grain_image(model: Model) -> bool:
@@ -86,7 +79,7 @@ def split(
             splits = split_image(image, label_map, cells)
         label_map.require_all(set().union(*comm.allgather(label_map.unmapped)))
     with collective(comm):
-        rest = _some_cells(cells, np.flatnonzero(splits.phase == UNRESOLVED))
+        rest = some_cells(cells, np.flatnonzero(splits.phase == UNRESOLVED))
         if image is None:
             laminates = overlay_laminates(inclusions if rest.count else [], rest, true=True)[0]
         else:

@@ -13,6 +13,7 @@ from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError, warn
 from dolfinx_let._geometry.cutting.cuts import MIXED, NO_GRAIN, Cuts
 from dolfinx_let._materials.law import Constants, Phase, is_pore
+from dolfinx_let._materials.linearized import linearized
 from dolfinx_let._materials.protocol import State, put, take
 from dolfinx_let._materials.virgin import shear_stiffness, typical_tangent
 from dolfinx_let._model.composite import Model
@@ -263,6 +264,22 @@ class MaterialPoints:
                 )
                 np.add.at(result, cuts.cell_of(block.cells), shares)
         return result
+
+    def cell_volumes(self) -> Floats:
+        """Return the volume of each phase in each cell, ``(cells, phases)``."""
+        result = np.zeros((self.cuts.count, len(self.phases)))
+        for block in self.blocks:
+            where = self.cuts.cell_of(block.cells)[:, None], block.mixture.indices
+            np.add.at(result, where, np.broadcast_to(block.layer_volumes(), where[1].shape))
+        return result
+
+    def linearized(self) -> "MaterialPoints":
+        """Return the same points with the virgin tangents and expansions, and no eigenstrain."""
+        return self.virgin(self.linear_phases())
+
+    def linear_phases(self) -> list[Phase]:
+        """Return the phases of those points."""
+        return list(map(linearized, self.phases))
 
     def cell_normals(self) -> Floats:
         """Return each cell's interface normal, pointing to the matrix, or zero if it has none."""

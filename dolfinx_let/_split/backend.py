@@ -78,6 +78,16 @@ class SplitBackend(GridBackend):
         openings = np.zeros((np.count_nonzero(self.geometry.openings != NONE), values.shape[1]))
         return self.storage.from_cell_values(np.vstack([values[rows], openings]))
 
+    def has_unknowns_of(self, other: "SplitBackend") -> bool:
+        """Return whether another geometry has the same pieces, with the same extras."""
+        same = all(map(np.array_equal, _numbering(self.geometry), _numbering(other.geometry)))
+        return all(self.comm.allgather(same))
+
+
+def _numbering(geometry: SplitGeometry) -> tuple[Indices, ...]:
+    cuts, joints = geometry.cuts, geometry.patches.rows[geometry.openings != NONE]
+    return cuts.phase, cuts.home, geometry.keys, geometry.extras, joints
+
 
 def _piece_keys(cuts: Cuts, phases: Indices) -> Indices:
     """Return numbers made of the pieces' cells, their places, and their renumbered ``phases``."""

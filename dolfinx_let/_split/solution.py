@@ -17,6 +17,7 @@ from dolfinx_let._results.snapshot import GridPiece
 from dolfinx_let._split.forces import SplitForces, batches_of
 from dolfinx_let._split.geometry import Patches, SplitGeometry
 from dolfinx_let._split.joints import Bonding
+from dolfinx_let._split.partition import NONE
 
 
 class SplitSolution(GridSolution):
@@ -58,6 +59,24 @@ class SplitSolution(GridSolution):
         gradient = modes.gradients(self._u, modes.first_nodes(home), modes.shift(self._H), batches)
         flat = np.ravel_multi_index(tuple(self._cells.grid_indices(home).T), self._cells.grid.cells)
         return gradient, geometry.positions(cells), flat
+
+    def gaps(self) -> tuple[Indices, Floats, Floats]:
+        """Return the cell of each joint, its gaps and its opening in a row, and their forces."""
+        geometry, joints, n = self._geometry, self._bonding.joints, self._geometry.extras.shape[1]
+        ends, packed = (
+            from_batches(own, len(geometry.openings)) for own in (joints.gaps, joints.penalty)
+        )
+        opening, opens = self._tail[geometry.openings], geometry.openings != NONE
+        gaps = self._tail[ends[:, 1]] - self._tail[ends[:, 0]] - opening[:, None]
+        penalty, (i, j), held = np.empty((len(gaps), n, n)), np.tril_indices(n), 0 * opening
+        penalty[:, i, j] = penalty[:, j, i] = packed
+        held[opens] = np.einsum("nij,nj->ni", self._forces.springs.blocks, opening[opens])
+        width = n * opening.shape[1]
+        rows = (
+            np.hstack([a.reshape(-1, width), b])
+            for a, b in ((gaps, opening), (penalty @ gaps, held))
+        )
+        return geometry.cuts.cell_of(geometry.patches.rows[:, 0]), next(rows), next(rows)
 
     def outlines(self) -> Outlines:
         """Return the pieces as planes bound them, with their own displacement."""

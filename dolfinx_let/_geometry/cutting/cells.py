@@ -158,3 +158,10 @@ class MeshCells:
     def corner_points(self, cells: Indices) -> Floats:
         """Return the coordinates of some cells' corners, ``(3, cells, corners)``."""
         return self.x.T[:, self.corners[cells]]
+
+
+def some_cells(cells: Cells, which: Indices) -> MeshCells:
+    """Return some cells on their own."""
+    x = cells.corner_points(which).reshape(3, -1).T
+    corners = np.arange(len(x)).reshape(len(which), len(cells.element.corners))
+    return MeshCells(x, corners, cells.element, cells.lattice)

@@ -1,0 +1,45 @@
+"""The derivative of a material field's stored energy by a level set."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._errors import InputError
+from dolfinx_let._fem.coefficients import Coefficients
+from dolfinx_let._fem.level_sets import interface_of, to_dofs
+from dolfinx_let._model.discretization import Discretization
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._points.sensitivity import corner_rates
+from dolfinx_let._results.fields import cell_means
+
+
+def energy_rates(
+    coefficients: Coefficients, points: MaterialPoints, options: Discretization, level_set: Any
+) -> Floats:
+    """Return the derivative by each entry of the Function, at the present displacement."""
+    options.require_derivatives()
+    for phase in points.phases:
+        if phase.law.has_history:
+            raise InputError(
+                f"{phase.law.name} has a history, so the energy that a moving interface releases "
+                "depends on what becomes of that history, and has no derivative"
+            )
+    cells, phi = interface_of(coefficients.quadrature, points, level_set)
+    gradient, x, _ = coefficients.sample(cells)
+    volumes, last = coefficients.quadrature.weights[cells].sum(axis=1), points.last
+    if np.ndim(last.temperature):
+        last = last._replace(temperature=np.asarray(last.temperature)[cells])
+
+    def sample(own: Indices) -> tuple[Floats, Floats, Indices]:
+        return gradient[own], x[own], own
+
+    def measure(moved: MaterialPoints) -> Floats:
+        moved.last = last
+        energies = volumes * cell_means(moved, sample, "energy", None)
+        if not np.isfinite(energies).all():
+            raise InputError("a material has no energy(gradient, state), or it is not finite")
+        return energies[:, None]
+
+    given = coefficients.quadrature, points, options, level_set, cells, phi, measure
+    return to_dofs(level_set, cells, corner_rates(*given)[0])[:, 0]

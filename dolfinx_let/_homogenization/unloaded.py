@@ -1,0 +1,111 @@
+"""The effective properties of one geometry, and the solutions that they come from."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dolfinx_let._arrays import Floats
+from dolfinx_let._errors import NoPathWarning, warn
+from dolfinx_let._homogenization.backend import Backend
+from dolfinx_let._homogenization.connection import no_path_message, without_pores
+from dolfinx_let._homogenization.stepper import Stepper
+from dolfinx_let._materials.protocol import CONDUCTION
+from dolfinx_let._materials.tensors import to_matrix, voigt_basis
+from dolfinx_let._parallel import collective
+from dolfinx_let._solvers.recycling import RECYCLED
+
+if TYPE_CHECKING:
+    from dolfinx_let._homogenization.core import CellCore
+
+# With more cells for each rank than this, solutions take too much memory to keep unasked.
+_KEPT_UP_TO = 1 << 22
+
+
+class UnitLoad(NamedTuple):
+    """The fluctuation under a flat mean gradient and a rise in temperature."""
+
+    u: Floats
+    H: Floats
+    temperature: float
+
+
+class Unloaded:
+    """The linearised cell. It leaves the cell's own state alone. Every rank makes the same calls.
+
+    Args:
+        core: The cell.
+        earlier: The fluctuations under the unit gradients in earlier geometries, the latest first.
+
+    Attributes:
+        directions: The unit gradients, flat.
+    """
+
+    def __init__(self, core: "CellCore", earlier: list[list[Floats]]) -> None:
+        self._core, self._earlier, dim = core, earlier, core.layout.dim
+        self._conducts = core.layout.kinematics == CONDUCTION
+        self.directions = np.eye(dim) if self._conducts else voigt_basis(dim).reshape(-1, dim * dim)
+        self._keeps = core.backend.cell_count <= _KEPT_UP_TO * core.comm.size
+        self._matrix: Floats | None = None
+        self._solutions: list[Floats] = []
+        self._heated: tuple[Floats, Floats] | None = None
+
+    def carried_over(self, old: Backend, new: Backend) -> list[list[Floats]]:
+        """Return ``earlier`` for the next geometry."""
+        kept = [self._solutions] * bool(self._solutions) + self._earlier
+        return [[new.carried_over(old, u) for u in own] for own in kept[:RECYCLED]]
+
+    def _stepper(self, keep_linear: bool) -> Stepper:
+        core, equations = self._core, self._core.stepper.equations
+        if not (keep_linear and core.points.linear):
+            with collective(core.comm):
+                points = core.points.linearized()
+            equations = core.equations(core.backend, points)
+        return Stepper(core.backend, equations, core.solver)
+
+    def matrix(self) -> Floats:
+        """Return the Voigt matrix or the conductivity."""
+        if self._matrix is None:
+            self._matrix, modes = self._solve()
+            if len(modes):
+                dim, boundary = self._core.layout.dim, self._core.options["boundary"]
+                warn(no_path_message(modes, dim, self._conducts, boundary), NoPathWarning)
+        return self._matrix.copy()
+
+    def _solve(self) -> tuple[Floats, Floats]:
+        """Return the matrix, and the gradients that no solid resists."""
+        core, directions = self._core, self.directions
+        stepper, columns, solutions = self._stepper(core.points.symmetric), [], []
+        equations, points = stepper.equations, stepper.equations.points
+        solved = stepper.unit_loads(directions, self._earlier)
+        for H, (u, stress) in zip(directions, solved, strict=True):
+            columns.append(directions @ stress)
+            solutions += [u] * self._keeps
+            core.accuracy.of_unit_load(points, equations.locate(u, H).sample)
+        self._solutions, matrix, modes = solutions, np.transpose(columns), directions[:0]
+        if points.pore is not None:
+            pore = to_matrix(points.pore.constants["tangent"][0], core.layout.dim)
+            stiffest = max(float(np.abs(own).max()) for own in points.typical_tangents)
+            matrix, modes = without_pores(matrix, pore, stiffest, core.solver.rtol)
+        return (matrix + matrix.T) / 2 if points.symmetric else matrix, modes
+
+    def _heat(self) -> tuple[Floats, Floats]:
+        """Return the fluctuation and the mean stress when the cell is held, and heated by 1."""
+        if self._heated is None:
+            stepper = self._stepper(keep_linear=False)
+            stepper.step(stepper.now.control.updated({"temperature": 1.0}), 1.0)
+            self._heated = stepper.now.u, stepper.now.stress
+        return self._heated
+
+    def thermal_stress(self) -> Floats:
+        """Return that mean stress."""
+        dim = self._core.layout.dim
+        return self._heat()[1].reshape(3, 3)[:dim, :dim]
+
+    def loads(self, heated: bool) -> list[UnitLoad]:
+        """Return the solutions for the unit gradients, and then if ``heated`` that for a degree."""
+        self._keeps = True
+        self.matrix()
+        if not self._solutions:
+            self._solve()
+        found = [UnitLoad(*own, 0.0) for own in zip(self._solutions, self.directions, strict=True)]
+        return [*found, UnitLoad(self._heat()[0], 0 * found[0].H, 1.0)] if heated else found
