@@ -28,6 +28,7 @@ lint: setup
 bench: setup
 	$(RUN) python benchmarks/speed.py --fans "$(FANS)" $(BENCH)
 	$(RUN) python benchmarks/materials.py
+	$(RUN) python benchmarks/derivatives.py
 	$(RUN) python benchmarks/large_input.py
 
 clean:

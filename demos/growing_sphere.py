@@ -30,6 +30,18 @@ def sweep(n: int, method: str, diameters: np.ndarray) -> dict[str, object]:
     return {"D": diameters, "E100": moduli}
 
 
+def derivative(n: int, diameters: np.ndarray) -> list[float]:
+    """Return ∂E100/∂D of LET, from that of the stiffness."""
+    cell, slopes = let.UnitCell(let.Grid((1, 1, 1), n), composite(diameters[0])), []
+    for diameter in diameters:
+        cell.move(composite(diameter))
+        strain = cell.stiffness().compliance[0]
+        slopes.append(
+            strain @ cell.stiffness_derivative(composite, diameter) @ strain / strain[0] ** 2
+        )
+    return slopes
+
+
 def conforming(n: int) -> float:
     """Return E100 at D = 0.8 from curved tetrahedra that follow the sphere."""
     meshed = let.conforming_mesh(let.Grid((1, 1, 1), n), composite(0.8), degree=2)
@@ -49,7 +61,11 @@ with study.figure("modulus", 1, 3) as axes:
             panel.plot(run["D"], run["E100"], **STYLES[method] | {"marker": ""})
             if (name, method) == ("wide", "let"):
                 D, slope = np.array(run["D"]), np.diff(run["E100"]) / np.diff(run["D"])
-                axes[2].plot((D[1:] + D[:-1]) / 2, slope, **STYLES["let"] | {"marker": ""})
+                middles = (D[1:] + D[:-1]) / 2
+                axes[2].plot(middles, slope, color="tab:red", label="differences")
+                if exact := study.run("derivative", n, derivative, middles):
+                    axes[2].plot(middles, exact, ".", color="black", markersize=3, label="exact")
+                axes[2].legend()
         if reference:
             panel.plot(0.8, reference, linestyle="", **STYLES["conforming"])
         panel.set(xlabel="D / L", ylabel="$E_{100}$")

@@ -1,4 +1,4 @@
-"""What the demos of the paper share: the command line, a record of results, and the figures."""
+"""What the demos share: the command line, a record of results, and the figures."""
 
 import argparse
 import json

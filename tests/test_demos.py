@@ -56,6 +56,8 @@ def test_growing_sphere(demo):
     numbers = demo("growing_sphere", figures=["modulus"])
     assert numbers["wide let n=8"]["E100"][4] == pytest.approx(1.7122878138)
     assert numbers["conforming n=6"] == pytest.approx(1.6741, rel=5e-3)
+    slopes = np.diff(numbers["wide let n=8"]["E100"]) / 0.05
+    np.testing.assert_allclose(numbers["derivative n=8"], slopes, rtol=0.15)
     rises = {m: np.diff(numbers[f"inset {m} n=8"]["E100"]) for m in ("let", "ela", "gpla")}
     assert 0 < rises["let"].max() < 2 * rises["let"].min()
     for method in ("ela", "gpla"):
@@ -100,3 +102,24 @@ def test_a_full_run_resumes_from_its_numbers(demo, folder):
     second = demo("elastic_inclusion", *flags, "--up-to", "8")
     assert second["soft let n=4"]["energy"] == "kept"
     assert second.keys() - first.keys() == {"soft let n=8"}
+
+
+@pytest.mark.serial
+def test_design(demo):
+    hole, cell = demo("design", figures=["design"]).values()
+    shares, expansion = hole["share of the bound"], cell["expansion"]
+    assert shares["circle"] == pytest.approx(0.986, abs=1e-3)
+    assert 0.997 < shares["finer"] < 1.0005
+    assert abs(expansion["own grid"][0]) < 0.03
+    assert abs(expansion["finer"][0]) < 0.05 * expansion["gyroid"][0]
+    assert cell["fractions"][1] == pytest.approx(cell["fractions"][0], abs=1e-3)
+
+
+@pytest.mark.serial
+def test_evolution(demo):
+    disc, square = demo("evolution", figures=["evolution"]).values()
+    np.testing.assert_allclose(disc["radius"], disc["closed form"], rtol=0.002)
+    assert disc["radius"][-1] < 0.6 * disc["radius"][0]
+    size, squareness = np.array(square["modes"])[:, :2].T
+    assert size[-1] > 3 * size[0]
+    assert squareness[-1] / size[-1] < -0.04

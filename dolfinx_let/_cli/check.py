@@ -42,7 +42,7 @@ def check(report: Report, case_file: Path, allow_code: bool) -> None:
     facts = {
         "Size": format_size(size),
         "Cells": cells,
-        **({"Grains": core.points.grain_count} if core.points.grain_count else {}),
+        **({"Grains": grains.count} if (grains := core.points.model.grains) else {}),
         "Cut cells": f"{cut} ({100 * cut / total:.1f} %)"
         + f": {cut - laminates} split, {laminates} left as laminates" * splits,
         "Options": ", ".join(f"{k} = {str(v).lower()}" for k, v in options.items()),

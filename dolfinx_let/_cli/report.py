@@ -78,7 +78,7 @@ class Report:
         """Write result.json and print its summary."""
         end = perf_counter()
         if (grains := model_of(case.composite).grains) is not None:
-            found = found | {"grains": len(grains.labels)}
+            found = found | {"grains": grains.count}
         result = found | {
             "converged": failure is None,
             **({} if failure is None else {"failure": str(failure)}),

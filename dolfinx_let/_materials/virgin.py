@@ -26,8 +26,8 @@ def instant_tangents(law: Law, constants: Constants) -> Floats:
     tangents = _tangents(law, constants, 1.0 if law.linear else 0.0)
     if not np.isfinite(tangents).all():
         raise InputError(
-            f"the properties of an unloaded cell are the instantaneous ones, but {law.name}.update "
-            "has no answer for dt = 0. Give it one, or load the cell and ask for its tangent()"
+            f"the properties of an unloaded cell are the instantaneous ones, but {law.name} has no "
+            "answer for dt = 0. Give it one, or load the cell and ask for its tangent()"
         )
     return tangents
 

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, chunks, suggestion
-from dolfinx_let._errors import InputError, warn
+from dolfinx_let._errors import AccuracyWarning, InputError, warn
 from dolfinx_let._geometry.cutting.cells import Cells
 from dolfinx_let._geometry.cutting.cuts import MIXED, NO_GRAIN, Cuts
 from dolfinx_let._geometry.grains.grains import Grains
@@ -77,7 +77,8 @@ class Polycrystal:
     Attributes:
         geometry: Where they are.
         labels: The label of each.
-        axes: Its orientation.
+        count: How many of them the geometry holds.
+        axes: The orientation of each.
         phase: Its phase.
         others: The phase of each label of the image that is no grain.
     """
@@ -108,6 +109,7 @@ class Polycrystal:
         if not rows.size:
             raise InputError("every grain's label is given to another material")
         self.labels: Indices = labels[rows].astype(np.int64)
+        self.count = len(present if isinstance(self.geometry, Image) else rows)
         self.axes: Floats = grains.orientations[rows]
         names, which = np.unique(grains.phases[rows], return_inverse=True)
         phases = {
@@ -142,6 +144,8 @@ class Polycrystal:
     def cut(self, comm: MPI.Comm, cells: Cells, method: str, count: int) -> Cuts:
         """Return what the cells hold, with the grains numbered after the ``count`` materials."""
         geometry, element = self.geometry, cells.element
+        if self.count > (whole := comm.allreduce(cells.count)):
+            warn(f"{whole} cells cannot resolve {self.count} grains; use more", AccuracyWarning)
         with collective(comm):
             if isinstance(geometry, Image):
                 numbers = dict(

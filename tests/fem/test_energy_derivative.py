@@ -19,17 +19,18 @@ class Plate:
         mesh = unit_mesh(kind, 8, distortion=0.02)
         V, self.space = (fem.functionspace(mesh, ("Lagrange", 1, *own)) for own in ([(2,)], []))
         self.phi, u, v = fem.Function(self.space), fem.Function(V), ufl.TestFunction(V)
-        self.phi.interpolate(let.Sphere((0.47, 0.52), 0.29))
+        self.phi.interpolate(let.Sphere((0.47, 0.52), 0.3))
         composite = let.Composite(matrix, [(self.phi, inclusion)])
         self.field = let.MaterialField(
             mesh, composite, ufl.grad(u), temperature=lambda x: 9 * x[0], **options
         )
         facets = meshes.locate_entities_boundary(mesh, 1, lambda x: x[0] < 1e-9)
         held = fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(V, 1, facets), V)
-        F = ufl.inner(self.field.stress, ufl.grad(v)) * self.field.dx - 0.05 * v[0] * ufl.dx
+        pull = fem.Constant(mesh, 0.0 if isinstance(inclusion, let.Void) else 0.05)
+        F = ufl.inner(self.field.stress, ufl.grad(v)) * self.field.dx - pull * v[0] * ufl.dx
         self.problem, self.work = (
             let.Problem(F, u, [held], rtol=1e-12),
-            fem.form(0.05 * u[0] * ufl.dx),
+            fem.form(pull * u[0] * ufl.dx),
         )
 
     def potential(self, change):

@@ -98,6 +98,9 @@ def test_damask_s_grid_runs_from_a_case_with_no_materials(folder):
     bulk = let.Stiffness(result["stiffness"]).bulk_modulus
     assert bulk == pytest.approx((ALUMINIUM["C11"] + 2 * ALUMINIUM["C12"]) / 3)
     assert result["fractions"] == {"Al": pytest.approx(1)}
+    assert result["grains"] == 20
+    _, result = run(folder, COPPER + case + '[grains]\nfile = "material.yaml"')
+    assert "no grain, shape or label has the material 'copper'" in result["warnings"]
 
 
 def measured(labels):

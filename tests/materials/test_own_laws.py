@@ -79,7 +79,7 @@ def test_a_law_may_divide_by_dt_until_it_is_asked_for_its_instantaneous_stiffnes
     cell = let.UnitCell(GRID, let.Composite(Prony(), pore), backend=backend)
     [step] = cell.load(strain={"xx": 0.01})
     assert step.stress[0, 0] == pytest.approx(0.0075 / 0.96 * (1 - math.exp(-1)))
-    with pytest.raises(let.InputError, match=r"Prony\.update has no answer for dt = 0"):
+    with pytest.raises(let.InputError, match=r"Prony has no answer for dt = 0"):
         cell.stiffness()
 
 

@@ -188,6 +188,8 @@ def test_a_routine_that_cannot_work_is_refused_when_it_is_made(folder):
         (lambda: steel(constants=[7e4, 0.25, 70, 1, 1, 1]), r"no constant after PROPS\(5\), but 6"),
         (lambda: steel(constants=[7e4, 0.5, 70, 1, 1]), "at zero strain: it returned NaN"),
         (lambda: steel(state_variables=3), r"writes STATEV\(7\), but state_variables is 3"),
+        (lambda: spring(folder, "if (stran(1) > 9) x = props(2)"), r"reads PROPS\(2\), but 1"),
+        (lambda: spring(folder, "ddsdde = 0"), "no stiffness at zero strain"),
         (lambda: spring(folder, "x = = 1"), r"(?s)does not compile:.*spring.f90:\d+.*x = = 1"),
         (lambda: spring(folder, "call helper(x)"), "calls HELPER, which nothing defines"),
         (lambda: spring(folder, file="spring.txt"), "must be Fortran"),
@@ -201,8 +203,21 @@ def test_a_routine_that_cannot_work_is_refused_when_it_is_made(folder):
 def test_what_we_cannot_give_a_routine_is_warned_of(folder):
     with pytest.warns(UserWarning, match="depends on NOEL"):
         spring(folder, "stress = stress * (1 + coords(1))")
+    with pytest.warns(UserWarning, match="SDVINI of spring.f90 differs"):
+        more = "subroutine sdvini(s, x)\nreal(8) s(*), x(3)\ns(1) = x(1)\nend"
+        spring(folder, more=more, state_variables=1)
     with pytest.warns(UserWarning, match="different answers"):
         spring(folder, "call random_number(x)\nstress = x * stress")
+
+
+@pytest.mark.serial
+def test_a_routine_that_keeps_its_first_constants_serves_two_materials(folder):
+    more = "function first(x)\nreal(8) :: first, x, y = 0\nif (y == 0) y = x\nfirst = y\nend"
+    both = [
+        spring(folder, "stress(2) = first(props(1)) * dstran(2)", more=more, constants=[E])
+        for E in (3, 5)
+    ]
+    assert [let.drive(material, np.eye(3)).stress[0, 1, 1] for material in both] == [3, 5]
 
 
 @pytest.mark.serial

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_let._errors import InputError, within
+from dolfinx_let._errors import InputError, warn, within
 from dolfinx_let._geometry.grains.grains import Grains
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._io.case.grains import from_file, materials_of, tessellated
@@ -23,7 +23,7 @@ from dolfinx_let._io.case.tables import (
 )
 from dolfinx_let._io.readers.images import read_image
 from dolfinx_let._materials.protocol import Material
-from dolfinx_let._model.composite import Composite
+from dolfinx_let._model.composite import Composite, model_of
 from dolfinx_let._parallel import collective
 
 
@@ -78,7 +78,12 @@ class Contents:
             labels = self._labels(table.get("labels", {}))
         with within("[grains]"):
             materials = materials_of(grains, table, self._materials)
-            return Composite.from_grains(grains, materials, shapes, labels=labels)
+            composite = Composite.from_grains(grains, materials, shapes, labels=labels)
+        # A misspelt name would silently leave a phase with the material of its file.
+        for name, material in self._materials.items():
+            if material not in model_of(composite).index:
+                warn(f"no grain, shape or label has the material {name!r}")
+        return composite
 
     def _box(self, where: str, table: Table, setting: Setting) -> Composite:
         """Return the shapes in the ``table``'s matrix, or in random grains."""

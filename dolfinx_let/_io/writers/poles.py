@@ -72,7 +72,7 @@ def plot_pole_figure(grains: Any, poles: Any = ((1, 0, 0), (1, 1, 0), (1, 1, 1))
         panel.add_patch(Circle((0, 0), 1, fill=False, zorder=3))
         panel.text(1.04, 0, "x", va="center")
         panel.text(0, 1.04, "y", ha="center")
-        title = "{" + " ".join(f"{index:g}" for index in pole) + "}"
+        title = "cubic {" + " ".join(f"{index:g}" for index in pole) + "}"
         panel.set(xlim=(-1.05, 1.15), ylim=(-1.05, 1.15), aspect="equal", title=title)
         panel.set_axis_off()
     if densities:

@@ -30,11 +30,19 @@ _NOT_CALLED = ("uexternaldb", "usdfld", "uexpan", "orient", "sigini")
 
 
 class Source(NamedTuple):
-    """A routine's files, the compiler's extra flags, and a checksum of all that they include."""
+    """A routine.
+
+    Attributes:
+        files: Its files.
+        flags: The compiler's extra flags.
+        checksum: That of all that the files include.
+        owner: If it is loaded once more for a material of its own, that one's constants.
+    """
 
     files: tuple[Path, ...]
     flags: tuple[str, ...]
     checksum: str
+    owner: tuple[float, ...] | None = None
 
     @property
     def is_library(self) -> bool:
@@ -128,6 +136,8 @@ def _object(compiler: list[str], path: Path, folder: Path, number: int) -> Path:
     # Intel's compiler lets a call leave out its last arguments, as those of STDB_ABQERR often do.
     copy, target = folder / f"source{number}.f90", folder / f"source{number}.o"
     text = re.sub(r"(, *){2,}\)", lambda found: ",0" * found[0].count(",") + ")", text)
+    if not free:
+        text = re.sub(r"(?m)^([^#\n].{71})[A-Z\d]{3}\d{5}$", r"\1", text)  # Card numbers
     copy.write_bytes(text.encode("latin-1", "replace"))
     command += ["-c", copy, "-o", target]
     try:
@@ -157,11 +167,19 @@ def _build(source: Source, folder: Path) -> Path:
 
 
 @cache
+def _binary(source: Source) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        return (source.files[0] if source.is_library else _build(source, Path(folder))).read_bytes()
+
+
+@cache
 def _library(source: Source) -> ctypes.CDLL:
     runtime()
     name = source.files[0].name
     with tempfile.TemporaryDirectory() as folder:
-        path = source.files[0] if source.is_library else _build(source, Path(folder))
+        path = source.files[0]
+        if source.owner is not None or not source.is_library:
+            (path := Path(folder, "umat.so")).write_bytes(_binary(source._replace(owner=None)))
         try:
             library = ctypes.CDLL(str(path))
         except OSError as error:

@@ -13,7 +13,7 @@ from dolfinx_let._materials.law import Constants
 from dolfinx_let._materials.protocol import FINITE_STRAIN, SMALL_STRAIN
 from dolfinx_let._materials.umat.building import Source, source_of
 from dolfinx_let._materials.umat.routine import UmatLaw, first_state_variables
-from dolfinx_let._materials.umat.trial import try_out
+from dolfinx_let._materials.umat.trial import try_out, with_own_memory
 
 _MOST_VARIABLES = 10**6
 
@@ -78,6 +78,7 @@ class Umat(Solid):
             statev=_first_values(source, self.state_variables),
             reference_temperature=number("reference_temperature", self.reference_temperature),
         )
+        law = law if props is None else with_own_memory(law, props)
         found = props is not None and try_out(law, props)
         symmetric = found if self.symmetric is None else flag("symmetric", self.symmetric)
         freeze(self, symmetric=symmetric, _law=replace(law, symmetric=symmetric))

@@ -53,11 +53,17 @@ def _entry(source: Source) -> tuple[Any, Any, Any]:
 
 def first_state_variables(source: Source, count: int) -> Floats:
     """Return zeros, or what the source's SDVINI sets."""
-    values = np.zeros(count + 1024)
+    values = np.zeros((2, count + 1024))
     if (sdvini := subroutine(source, "sdvini")) is not None:
-        integers = (ctypes.byref(ctypes.c_int(k)) for k in (count, 3, 1, 1, 1, 1))
-        sdvini(values.ctypes, np.zeros(3).ctypes, *integers)
-    return values[:count]
+        for place, own in enumerate(values, 1):
+            integers = (ctypes.byref(ctypes.c_int(k)) for k in (count, 3, place, place, 1, 1))
+            sdvini(own.ctypes, np.full(3, place - 1.0).ctypes, *integers)
+        if (values[0] != values[1]).any():
+            warn(
+                f"the SDVINI of {source.files[-1].name} differs from point to point, but all get "
+                "its values for the origin. Let the constants vary in space instead"
+            )
+    return values[0, :count]
 
 
 @dataclass(frozen=True, kw_only=True)

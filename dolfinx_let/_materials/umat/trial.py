@@ -8,13 +8,16 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import InputError, MaterialStopped, warn
-from dolfinx_let._materials.umat.building import whole_text
+from dolfinx_let._materials.umat.building import Source, whole_text
 from dolfinx_let._materials.umat.routine import UmatLaw
 
 # The sizes of the gradient along the trial path, which goes well past yield.
 _SIZES = (0, 1e-4, 1e-3, 3e-3, 0.01, 0.02)
 
 _MOST_MISSING = 64
+
+# The constants that each routine was first called with.
+_first_constants: dict[Source, tuple[float, ...]] = {}
 
 
 def _answers(law: UmatLaw, props: Floats) -> Floats:
@@ -45,7 +48,8 @@ def _named_constants(law: UmatLaw) -> int | None:
     read = re.findall(r"(?<![,\w])props\((\d+)\)", text)
     # The other two are the argument and its declaration.
     is_plain = read and len(re.findall(r"\bprops\b", text)) == len(read) + 2
-    return max(map(int, read)) if is_plain and "props(nprops)" in text else None
+    is_plain = is_plain and "props(nprops)" in text and not re.search(r"nprops[.<>=/]", text)
+    return max(map(int, read)) if is_plain else None
 
 
 def _require_all_constants(law: UmatLaw, props: Floats, base: Floats) -> None:
@@ -59,10 +63,22 @@ def _require_all_constants(law: UmatLaw, props: Floats, base: Floats) -> None:
 
         more = next(filter(is_enough, range(1, _MOST_MISSING)), 1)
         raise InputError(f"{law.name} reads PROPS({max(count + more, named or 0)}), {given}")
+    if named is not None and named > count:
+        raise InputError(f"{law.name} reads PROPS({named}), {given}")
     if named is not None and named < count:
         spoilt = np.append(props[:named], np.full(count - named, np.nan))
         if _same(base, _answers(law, spoilt)):
             raise InputError(f"{law.name} reads no constant after PROPS({named}), {given}")
+
+
+def with_own_memory(law: UmatLaw, props: Floats) -> UmatLaw:
+    """Load the routine again for this material, if it remembers the constants of another."""
+    constants = tuple(props.tolist())
+    if _first_constants.setdefault(law.source, constants) == constants:
+        return law
+    own = replace(law, source=law.source._replace(owner=constants))
+    with warnings.catch_warnings(action="ignore"):
+        return law if _same(*(_answers(replace(one), props) for one in (law, own))) else own
 
 
 def try_out(law: UmatLaw, props: Floats) -> bool:
@@ -77,6 +93,13 @@ def try_out(law: UmatLaw, props: Floats) -> bool:
     if not (np.isfinite(rest.stress).all() and np.isfinite(rest.tangent).all()):
         raise InputError(
             f"{law.name} fails with these constants at zero strain: {law.cause_of_failure()}"
+        )
+    moduli = np.einsum("ijij->ij", rest.tangent[0])
+    if rest.converged[0] and not 1e-30 < 1e-12 * moduli.max() < moduli.min() < 1e30:
+        raise InputError(
+            f"{law.name} returns no stiffness at zero strain: the diagonal of DDSDDE ranges from "
+            f"{moduli.min():g} to {moduli.max():g}. Check its constants, and that its arguments "
+            "are in double precision, as with INCLUDE 'ABA_PARAM.INC'"
         )
     if not repeats:
         warn(
