@@ -75,9 +75,8 @@ def eshelby_errors(n: int, options: dict) -> np.ndarray:
 log, counter = logging.getLogger("dolfinx_let"), Counter()
 log.addHandler(counter)
 log.setLevel(logging.DEBUG)
-print(
-    "| Method | All nodal values on 64³ | After moves of 0.001 cells | 0.01 | 0.1 |\n|---|---|---|---|---|"
-)
+print("| Method | All nodal values on 64³ | After moves of 0.001 cells | 0.01 | 0.1 |")
+print("|---|---|---|---|---|")
 for name, options in WAYS.items():
     nodal_cost(8, options)
     shares = [

@@ -127,16 +127,16 @@ class GridStorage:
             values = np.stack(self._at_corners(u), axis=-2)
         return values.reshape(self._cells.count, prod(values.shape[-2:]))
 
-    def from_cell_values(self, values: Floats) -> Floats:
-        """Undo ``cell_values``."""
+    def from_cell_values(self, values: Floats, weights: Floats | float = 1.0) -> Floats:
+        """Undo ``cell_values``. A node gets the mean of its values, with their ``weights``."""
         partition, shape = self._partition, self._cells.shape
         u, counts = np.zeros((2, partition.size))
-        values = values.reshape(*shape, 2 ** len(shape), partition.padded_shape[0])
-        for rows, sums in (values, u), (np.ones_like(values), counts):
+        for rows, sums in (weights * values, u), (np.broadcast_to(weights, values.shape), counts):
+            rows = rows.reshape(*shape, 2 ** len(shape), partition.padded_shape[0])
             for k, corner in enumerate(self._at_corners(sums)):
                 corner += rows[..., k, :]
             partition.fold_halo(sums)
-        return u / np.maximum(counts, 1)
+        return u / np.where(counts > 0, counts, 1)
 
     def _at_corners(self, vector: Floats) -> list[Floats]:
         """Return a view of the values at each corner of all cells, ``(*cells, components)``."""

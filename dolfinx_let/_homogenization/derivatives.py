@@ -152,7 +152,7 @@ def by_parameters(
     if not given.size:
         raise InputError("parameters must hold at least one number")
     base = _Variant(core, core.backend, core.points)
-    if max(base.distance(variant(0, given.flat[0]))) > 1e-9:
+    if max(base.distance(variant(0, given.item(0)))) > 1e-9:
         raise InputError(
             "the cell does not hold the composite of these parameters. Make it of that, or call "
             "move(composite_of(parameters)) first"

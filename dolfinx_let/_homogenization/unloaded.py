@@ -81,7 +81,8 @@ class Unloaded:
             columns.append(directions @ stress)
             solutions += [u] * self._keeps
             core.accuracy.of_unit_load(points, equations.locate(u, H).sample)
-        self._solutions, matrix, modes = solutions, np.transpose(columns), directions[:0]
+        matrix: Floats = np.transpose(columns)
+        self._solutions, modes = solutions, directions[:0]
         if points.pore is not None:
             pore = to_matrix(points.pore.constants["tangent"][0], core.layout.dim)
             stiffest = max(float(np.abs(own).max()) for own in points.typical_tangents)

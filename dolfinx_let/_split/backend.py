@@ -9,6 +9,7 @@ from dolfinx_let._geometry.cutting.cuts import Cuts
 from dolfinx_let._geometry.splitting.facets import MOST_PIECES
 from dolfinx_let._geometry.splitting.pieces import sums_by
 from dolfinx_let._grid.backend import GridBackend
+from dolfinx_let._materials.law import is_pore
 from dolfinx_let._model.composite import Model
 from dolfinx_let._model.discretization import with_grains
 from dolfinx_let._model.splitting import split, splits_grain_image
@@ -73,10 +74,15 @@ class SplitBackend(GridBackend):
             _piece_keys(old.geometry.cuts, np.array(phases)),
             return_indices=True,
         )
-        rows = cuts.cell_of(np.arange(len(cuts.phase)))
+        # What has no match takes the values of the largest piece that its cell had.
+        largest, order = np.arange(cuts.count), np.argsort(old.geometry.cuts.share, kind="stable")
+        largest[old.geometry.cuts.home[order]] = cuts.count + order
+        rows = largest[cuts.cell_of(np.arange(len(cuts.phase)))]
         rows[cuts.count + here] = cuts.count + there
         openings = np.zeros((np.count_nonzero(self.geometry.openings != NONE), values.shape[1]))
-        return self.storage.from_cell_values(np.vstack([values[rows], openings]))
+        solid = np.array([*(not is_pore(phase.law) for phase in self.points.phases), True])
+        weights = solid[cuts.phase[cuts.count :]] * cuts.share
+        return self.storage.from_cell_values(np.vstack([values[rows], openings]), weights)
 
     def has_unknowns_of(self, other: "SplitBackend") -> bool:
         """Return whether another geometry has the same pieces, with the same extras."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
-from dolfinx_let._geometry.cutting.cuts import runs
+from dolfinx_let._geometry.cutting.cuts import MIXED, runs
 from dolfinx_let._geometry.splitting.facets import MOST_PIECES
 from dolfinx_let._geometry.splitting.pieces import sums_by
 from dolfinx_let._grid.backend import GridStorage
@@ -12,6 +12,9 @@ from dolfinx_let._split.partition import NONE
 
 # More than a cell can have of pieces and openings together.
 _ROWS = 4 * MOST_PIECES**2
+
+# The weight of a value that counts only where there is no other.
+_LEAST = 1e-20
 
 
 class SplitStorage(GridStorage):
@@ -41,17 +44,24 @@ class SplitStorage(GridStorage):
         pieces = grid[geometry.cuts.home] + extras.reshape(len(extras), grid.shape[1])
         return np.vstack([grid, pieces, np.tile(openings, geometry.extras.shape[1])])
 
-    def from_cell_values(self, values: Floats) -> Floats:
-        """Undo ``cell_values``. Where the values at a node disagree, take their mean."""
+    def from_cell_values(self, values: Floats, weights: Floats | float = 1.0) -> Floats:
+        """Undo ``cell_values``. Where a node's values disagree, the pieces have ``weights``."""
         geometry, partition, cuts = self._geometry, self._geometry.partition, self._geometry.cuts
         values = values.reshape(-1, geometry.extras.shape[1], partition.padded_shape[0])
         grid, pieces, openings = np.split(values, [cuts.count, len(cuts.phase)])
-        u, has_extra = super().from_cell_values(grid), geometry.extras != NONE
-        extras = (pieces - super().cell_values(u)[cuts.home].reshape(pieces.shape))[has_extra]
-        rows = np.column_stack([extras, np.ones(len(extras))])
+        has_extra = geometry.extras != NONE
+        trust = np.broadcast_to(np.reshape(weights, (-1, 1, 1)) + _LEAST, (*has_extra.shape, 1))
+        # The grid's values are those of the pieces with no extra, if a node has any.
+        own = np.where(cuts.phase[: cuts.count] == MIXED, _LEAST**2, 1.0)[:, None, None]
+        owning = trust * ~has_extra[..., None]
+        counts = own + sums_by(cuts.home, owning, cuts.count)
+        means = (own * grid + sums_by(cuts.home, owning * pieces, cuts.count)) / counts
+        u = super().from_cell_values(means, counts)
+        extras = pieces - super().cell_values(u)[cuts.home].reshape(pieces.shape)
+        rows = np.concatenate([trust * extras, trust], axis=2)[has_extra]
         sums = sums_by(geometry.extras[has_extra], rows, partition.tail_rows)
         partition.fold_tail(sums)
-        partition.tail(u)[:] = sums[:, :-1] / np.maximum(sums[:, -1:], 1)
+        partition.tail(u)[:] = sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], 1)
         partition.tail(u)[partition.openings] = openings[:, 0]
         partition.clear_halo(u)
         return u
