@@ -5,7 +5,7 @@ RANKS ?= 2
 FANS ?=
 BENCH ?=
 
-.PHONY: setup demo test lint bench clean
+.PHONY: setup demo test lint docs bench clean
 
 setup: .venv/ready
 
@@ -25,10 +25,14 @@ lint: setup
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 
+docs: setup
+	$(RUN) mkdocs build --clean
+
 bench: setup
 	$(RUN) python benchmarks/speed.py --fans "$(FANS)" $(BENCH)
 	$(RUN) python benchmarks/materials.py
 	$(RUN) python benchmarks/derivatives.py
+	$(RUN) python benchmarks/memory.py
 	$(RUN) python benchmarks/large_input.py
 
 clean:

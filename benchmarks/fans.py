@@ -8,7 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 from measure import Run, process
-from sphere import LOADS, MATRIX, PLASTIC, RTOL, SPHERE, Job
+from sphere import LOADS, PLASTIC, RTOL, Job
 
 _MODELS = {
     "linear-elastic": "LinearElasticIsotropic",
@@ -40,7 +40,7 @@ def _loading(law: str) -> list[list[float]]:
 
 def prepare(executable: Path, job: Job, folder: Path, element: str = "HEX8") -> Callable[[], Run]:
     """Write the input of a job. Return what runs it, with the last mean stress as its answer."""
-    folder = folder / f"fans-{job.law}-{job.n}-{element}"
+    folder = folder / f"fans-{type(job).__name__}-{job.law}-{job.n}-{element}"
     folder.mkdir(exist_ok=True)
     with h5py.File(folder / "voxels.h5", "w") as file:
         file["ms"] = job.voxels()
@@ -51,7 +51,10 @@ def prepare(executable: Path, job: Job, folder: Path, element: str = "HEX8") -> 
         "microstructure": image,
         "problem_type": "mechanical",
         "strain_type": "large" if finite else "small",
-        "materials": [_material(0, job.law, **MATRIX), _material(1, inclusion, **SPHERE)],
+        "materials": [
+            _material(0, job.law, **job.materials[0]),
+            _material(1, inclusion, **job.materials[1]),
+        ],
         "FE_type": element,
         "method": "cg",
     }

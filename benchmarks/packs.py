@@ -1,6 +1,7 @@
 """Two packed cells, whose limits come from second-order conforming meshes of three sizes.
 
-Usage: packs.py CELLS LAW OPTIONS. This loads the twelve spheres, and prints the Krylov iterations.
+Usage: packs.py CELLS LAW OPTIONS. This loads the twelve spheres, and prints the Krylov iterations
+and the stress along x.
 LAW is ``linear`` or ``plastic``, and OPTIONS are those of ``UnitCell`` in JSON.
 """
 
@@ -23,4 +24,4 @@ if __name__ == "__main__":
     grid = let.Grid((1, 1, 1), int(sys.argv[1]))
     cell = let.UnitCell(grid, composite, rtol=1e-6, **json.loads(sys.argv[3]))
     steps = cell.load(strain={"xy": 0.003}, steps=2) if plastic else cell.load(strain={"xx": 1})
-    print(sum(step.linear_iterations for step in steps))
+    print(sum(step.linear_iterations for step in steps), steps[-1].stress[0, 0])

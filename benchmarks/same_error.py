@@ -12,6 +12,7 @@ from bench import Bench, Row, against
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from measure import Run, ours, process
+from packs import TWELVE
 from routes import ROUTES
 from sphere import E100, Job, young_modulus
 
@@ -114,6 +115,36 @@ def sphere(bench: Bench) -> Iterator[Row]:
     for tolerance, target in ((3e-3, "≤ 0.2"), (1e-3, "")):
         yield from _race(bench, "E₁₀₀", tolerance, own, peer, target)
         yield from _race(bench, "E₁₀₀", tolerance, own, meshed)
+
+
+class _TwelveSpheres(Job):
+    materials = {"E": 1, "nu": 0.35}, {"E": 25, "nu": 0.2}
+
+    def voxels(self) -> np.ndarray:
+        inside, x = np.zeros((self.n,) * 3, bool), (np.arange(self.n) + 0.5) / self.n
+        for center, radius in zip(TWELVE.centers, TWELVE.radii, strict=True):
+            a, b, c = ((x - center[:, None] + 0.5) % 1 - 0.5) ** 2
+            inside |= a[:, None, None] + b[:, None] + c < radius**2
+        return inside.T.astype(np.uint16, order="C")  # FANS takes the axes as z, y, x.
+
+
+def twelve(bench: Bench) -> Iterator[Row]:
+    """C₁₁ of twelve spheres at a contrast of 25, whose limit is 3.103."""
+    command = sys.executable, Path(__file__).with_name("packs.py")
+    jobs = {
+        n: partial(process, *command, n, "linear", '{"method": "split"}') for n in (16, 20, 24, 32)
+    }
+    own, peer = (
+        [_sweep("split", jobs, lambda printed: abs(float(printed.split()[1]) / 3.103 - 1))],
+        [],
+    )
+    elements = {"HEX8": [], "BBAR": [], "HEX8R": [128, 192, 256]} if bench.fans else {}
+    for element, more in elements.items():
+        jobs = {n: bench.fans_job(_TwelveSpheres(n), element)["FANS"] for n in [32, 64, *more]}
+        peer.append(
+            _sweep(f"FANS, {element}", jobs, lambda stress: abs(stress[0, 0] / 0.03103 - 1))
+        )
+    yield from _race(bench, "Twelve spheres", 5e-3, own, peer, "≤ 0.02")
 
 
 def _against_fine_mesh(geometry: str) -> Callable:

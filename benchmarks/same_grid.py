@@ -45,7 +45,7 @@ def _sphere(bench: Bench, job: Job, name: str, times: int = 1, **variants: dict)
 
 def _two_ranks(name: str, one: Run, two: Run) -> Iterator[Row]:
     _require_close(_stress(two), _stress(one), 1e-5)
-    yield against(f"{name}: one rank against two", one.time, two.time, "≥ 1.7")
+    yield against(f"{name}: one rank against two", one.time, two.time, "≥ 1.8")
     alone, shared = (run.answer["timings"]["solve"] for run in (one, two))
     yield against("The same, the solve alone", alone, shared)
 
@@ -62,7 +62,7 @@ def linear(bench: Bench) -> Iterator[Row]:
     runs = _sphere(bench, Job(128), "linear 128³", two={"ranks": 2})
     own, peer = runs["ours"], runs.get("FANS")
     if peer:
-        yield against("Linear, 128³, against FANS", own.time, peer.time, "≤ 0.7")
+        yield against("Linear, 128³, against FANS", own.time, peer.time, "≤ 0.5")
         yield against("Its memory", own.memory / 1e6, peer.memory / 1e6, unit="MB")
     above = (own.memory - process(sys.executable, "-c", "import dolfinx_let").memory) / 128**3
     yield Row("Its bytes a cell above the bare import", "", "", f"{above:.0f}", "≤ 350")
@@ -70,6 +70,12 @@ def linear(bench: Bench) -> Iterator[Row]:
     pair = seconds(lambda: fft.irfftn(fft.rfftn(values, axes=axes), axes=axes), 9)
     yield against("Its time against an FFT pair", own.time, pair)
     yield from _two_ranks("Linear, 128³", own, runs["two"])
+    case = Job(128).case(method="split")
+    ours(Job(16).case(method="split"), bench.folder)
+    split = bench.compare(
+        "split", {ranks: partial(ours, case, bench.folder, ranks) for ranks in (1, 2)}
+    )
+    yield from _two_ranks("Split cells, 128³", *split.values())
     jobs = {copies: partial(_at_once, bench, copies) for copies in (1, 2)}
     alone, both = bench.compare("copies at once", jobs).values()
     yield against(
@@ -77,31 +83,65 @@ def linear(bench: Bench) -> Iterator[Row]:
     )
     runs = _sphere(bench, Job(64), "linear 64³", 3, ELA={"method": "ela"})
     if "FANS" in runs:
-        yield against("Linear, 64³, against FANS", runs["ours"].time, runs["FANS"].time)
+        yield against("Linear, 64³, against FANS", runs["ours"].time, runs["FANS"].time, "≤ 0.8")
     yield against("Linear, 64³: LET against ELA", runs["ours"].time, runs["ELA"].time, "≤ 1.3")
 
 
-def _against_fans(name: str, runs: dict[str, Run]) -> Iterator[Row]:
+def _against_fans(bench: Bench, name: str, job: Job, runs: dict[str, Run]) -> Iterator[Row]:
+    above = (runs["ours"].memory - ours(Job(16, job.law).case(), bench.folder).memory) / (
+        job.n**3 - 16**3
+    )
+    yield Row(f"{name}: bytes for each further cell", f"{above:.0f}", "", "", "")
     if "FANS" in runs:
         own, peer = runs["ours"], runs["FANS"]
-        yield against(f"{name}, against FANS", own.time, peer.time, "≤ 0.5")
+        yield against(f"{name}, against FANS", own.time, peer.time, "≤ 0.2")
         yield against("Its memory", own.memory / 1e6, peer.memory / 1e6, unit="MB")
 
 
 def hyperelastic(bench: Bench) -> Iterator[Row]:
     """Five steps of shear."""
     for n in (32, 64):
-        name = f"Neo-Hookean, {n}³"
-        yield from _against_fans(name, _sphere(bench, Job(n, "neo-hookean"), name))
+        name, job = f"Neo-Hookean, {n}³", Job(n, "neo-hookean")
+        yield from _against_fans(bench, name, job, _sphere(bench, job, name))
 
 
 def plastic(bench: Bench) -> Iterator[Row]:
     """Ten steps of shear."""
     name = "J2, 64³"
     runs = _sphere(bench, Job(64, "j2"), name, ELA={"method": "ela"}, two={"ranks": 2})
-    yield from _against_fans(name, runs)
+    yield from _against_fans(bench, name, Job(64, "j2"), runs)
     yield against(f"{name}: LET against ELA", runs["ours"].time, runs["ELA"].time, "≤ 1.5")
     yield from _two_ranks(name, runs["ours"], runs["two"])
+
+
+def imbalance(bench: Bench) -> Iterator[Row]:
+    """Two ranks, when all cut or plastic cells are on one of them, and when both have half."""
+    for law, method in (("linear-elastic", "split"), ("j2", "let")):
+        case = Job(48, law).case(method=method).replace("radius = 0.4", "radius = 0.24")
+        if law == "j2":  # The sphere is the plastic phase.
+            case = case.replace('matrix = "matrix"', 'matrix = "sphere"').replace(
+                'material = "sphere"', 'material = "matrix"'
+            )
+        jobs = {
+            x: partial(ours, case.replace("[0.5, 0.5", f"[{x}, 0.5"), bench.folder, 2)
+            for x in (0.25, 0.5)
+        }
+        jobs[0.5]()
+        times = (run.answer["timings"]["solve"] for run in bench.compare(law, jobs).values())
+        yield against(f"Solving with a sphere on one rank against on both: {law}, {method}", *times)
+
+
+def largest(bench: Bench) -> Iterator[Row]:
+    """One neo-Hookean step on 256³ cells, once, on two ranks."""
+    case = Job(256, "neo-hookean").case().replace("0.5, steps = 5", "0.1, steps = 1")
+    run = ours(case, bench.folder, 2)
+    yield Row(
+        "A neo-Hookean step on 256³, two ranks",
+        f"{run.time:.0f} s, {2 * run.memory / 1e9:.1f} GB",
+        "",
+        "",
+        "≤ 24 GB",
+    )
 
 
 def general(bench: Bench) -> Iterator[Row]:

@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import grain_cost
+import hard_cells
 import same_error
 import same_grid
 import split_cost
@@ -18,10 +19,16 @@ PARTS = {
         same_grid.linear,
         same_grid.hyperelastic,
         same_grid.plastic,
+        same_grid.imbalance,
+        same_grid.largest,
         same_grid.general,
         same_error.sphere,
         same_error.pack,
         same_error.stiff_pack,
+        same_error.twelve,
+        hard_cells.beside_solve,
+        hard_cells.cutting,
+        hard_cells.iterations,
         split_cost.split,
         split_cost.split_plastic,
         grain_cost.grains,

@@ -42,6 +42,11 @@ class Job:
             load = [{{ {name}.{"xyz"[i]}{"xyz"[j]} = {value}, steps = {steps} }}]
         """  # noqa: E501
 
+    @property
+    def materials(self) -> tuple[dict, dict]:
+        """The elastic constants of the matrix and of the inclusions."""
+        return MATRIX, SPHERE
+
     def voxels(self) -> np.ndarray:
         """Return 1 for each voxel whose centre is in the sphere, and 0 for the others."""
         x = ((np.arange(self.n) + 0.5) / self.n - 0.5) ** 2

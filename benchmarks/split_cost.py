@@ -18,7 +18,7 @@ def _run(n: int, law: str, **options: object) -> Run:
 
 def split(bench: Bench) -> Iterator[Row]:
     """A linear solve on 64³ cells, and the iterations on several grids."""
-    counts = [_run(n, "linear", method="split").answer.strip() for n in (24, 32, 48, 64, 96)]
+    counts = [_run(n, "linear", method="split").answer.split()[0] for n in (24, 32, 48, 64, 96)]
     yield Row("Iterations of split cells on 24³, 32³, 48³, 64³, 96³", ", ".join(counts), "", "", "")
     ways = {"split": {"method": "split"}, "LET": {}, "LET, exact": {"fractions": "exact"}}
     runs = bench.compare("linear", {k: partial(_run, 64, "linear", **v) for k, v in ways.items()})

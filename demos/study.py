@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 STYLES: dict[str, dict[str, Any]] = {
     "let": {"color": "tab:red", "marker": "o", "label": "LET"},
@@ -18,6 +19,16 @@ STYLES: dict[str, dict[str, Any]] = {
     "gpla": {"color": "tab:green", "marker": "^", "label": "GPLA"},
     "conforming": {"color": "black", "marker": "d", "label": "conforming"},
 }
+
+
+def _label_without_overlap(axis: Any) -> None:
+    """Label a logarithmic axis at the decades, and if it spans few, at 2 and 5 times them."""
+    axis.set_minor_formatter("")
+    if np.ptp(np.log10(axis.get_view_interval())) < 2 and isinstance(
+        axis.get_major_locator(), LogLocator
+    ):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
 
 
 class Study:
@@ -87,6 +98,9 @@ class Study:
         yield figure.subplots(rows, columns, **options)
         if self.options.only:  # The figure would lack the other runs.
             return
+        for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+            if axis.get_scale() == "log":
+                _label_without_overlap(axis)
         if self.comm.rank == 0:
             figure.savefig(self.folder / f"{name}.png", dpi=90)
         self.say(f"Wrote {self.folder / name}.png")

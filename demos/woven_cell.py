@@ -23,11 +23,15 @@ MODES = {
 }
 
 
+def cell_of(n: int, method: str) -> let.UnitCell:
+    """Return the unloaded cell."""
+    grid = let.Grid(size=(2, 2, 0.7), cells=(n, n, n // 2), origin=(-1, -1, -0.35))
+    return let.UnitCell(grid, composite, method=method, fbar=True, rtol=1e-5)
+
+
 def deform(n: int, method: str, mode: str) -> let.UnitCell:
     """Take the cell through a mode's loads, or as far as it has an equilibrium."""
-    grid = let.Grid(size=(2, 2, 0.7), cells=(n, n, n // 2), origin=(-1, -1, -0.35))
-    cell = let.UnitCell(grid, composite, method=method, fbar=True, rtol=1e-5)
-    s, normal, loads = MODES[mode]
+    cell, (s, normal, loads) = cell_of(n, method), MODES[mode]
     try:
         for load in loads[1:]:
             if mode == "tension":
@@ -75,28 +79,30 @@ with study.figure("response", 2, 3) as axes:
         axes[0, column].legend()
 
 if not study.options.only:
-    n = min(study.size(6, 12, 40), study.options.up_to or 40)
+    n = min(study.size(6, 18, 40), study.options.up_to or 40)
     colors = ScalarMappable(LogNorm(0.03, 10), colormaps["inferno"])
-    with study.figure("deformed", 1, 3, subplot_kw={"projection": "3d"}) as axes:
-        for panel, mode in zip(axes, MODES, strict=True):
-            cell = deform(n, "let", mode)
-            fields = cell.fields(gather=True)
-            # The top third is cut away, to show the fibres.
-            top = n // 3
-            energy = fields.per_cell(fields.energy)[:, :, :top]
-            nodes = np.moveaxis(np.indices((n + 1, n + 1, n // 2 + 1)), 0, -1) * (2, 2, 1.4) / n
-            x = (nodes + cell.displacement())[:, :, : top + 1]
-            for face in (np.s_[:, :, -1], np.s_[:, 0], np.s_[-1]):
-                shades = colors.to_rgba(energy[face])
-                panel.plot_surface(
-                    *np.moveaxis(x[face], -1, 0),
-                    facecolors=shades,
-                    shade=False,
-                    rstride=1,
-                    cstride=1,
+    # The directions that point to the right and up in the picture.
+    view = np.array([[0.97, 0.26, 0], [-0.2, 0.74, 0.64]])
+    with study.figure("deformed", 2, 2) as axes:
+        for panel, mode in zip(axes.flat, ["undeformed", *MODES], strict=True):
+            cell = deform(n, "let", mode) if mode in MODES else cell_of(n, "let")
+            if mode in MODES:
+                fields = cell.fields(gather=True)
+                shades, moved = (
+                    colors.to_rgba(fields.per_cell(fields.energy).ravel()),
+                    cell.displacement(),
                 )
-            panel.set(title=mode, aspect="equal")
-            panel.set_box_aspect(np.ptp(x, axis=(0, 1, 2)), zoom=0.95)
-            panel.view_init(40, -70)
+            else:
+                shades, moved = (
+                    colormaps["Blues"](0.15 + 0.8 * cell.cell_fractions(fibre).ravel()),
+                    0,
+                )
+            # The top third is cut away, to show the fibres.
+            shades = shades.reshape(n, n, n // 2, 4)[:, :, : n // 3]
+            nodes = np.moveaxis(np.indices((n + 1, n + 1, n // 2 + 1)), 0, -1) * (2, 2, 1.4) / n
+            x = (nodes + moved)[:, :, : n // 3 + 1] @ view.T
+            for face in (np.s_[-1], np.s_[:, 0], np.s_[:, :, -1]):
+                panel.pcolormesh(*np.moveaxis(x[face], -1, 0), shades[face])
+            panel.set(title=mode if mode in MODES else "the fibres", aspect="equal")
             panel.set_axis_off()
         panel.figure.colorbar(colors, ax=axes, label="energy density W", shrink=0.7)

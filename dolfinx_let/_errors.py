@@ -10,6 +10,10 @@ class InputError(ValueError):
     """The input describes nothing that can be solved. Raised on every rank."""
 
 
+class TooLarge(InputError):
+    """The work needs more memory, or a finer grid, than is allowed."""
+
+
 class MaterialStopped(InputError):
     """A user's routine asked for the analysis to end. The last converged state is kept."""
 

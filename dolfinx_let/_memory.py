@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from dolfinx_let._errors import InputError
+from dolfinx_let._errors import InputError, TooLarge
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _OVERRIDE = "DOLFINX_LET_MEMORY_GB"
@@ -33,7 +33,7 @@ def require_memory(what: str, needed: float, comm: MPI.Intracomm | None = None) 
         available = comm.size * comm.allreduce(available / machine.size, MPI.MIN)
         machine.Free()
     if needed > available:
-        raise InputError(
+        raise TooLarge(
             f"{what} needs about {needed / 1e9:.3g} GB of memory, but there are only "
             f"{available / 1e9:.3g} GB"
         )

@@ -4,6 +4,7 @@ import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,9 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
-from dolfinx_let._arrays import Floats
+from dolfinx_let._arrays import Floats, chunks
 
 _RELAYED = "Raised on rank"
+
+_LARGEST_MESSAGE = 1 << 30
 
 
 @contextmanager
@@ -53,6 +56,21 @@ def total(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Floats:
     result = np.array(values, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op)
     return result
+
+
+def from_all(comm: MPI.Comm, item: Any) -> list[Any]:
+    """Return every rank's ``item``, however large. MPI counts the bytes of a message in 32 bits."""
+    buffers: list[pickle.PickleBuffer] = []
+    frame = pickle.dumps(item, 5, buffer_callback=buffers.append)
+    own = [np.asarray(part.raw()) for part in (pickle.PickleBuffer(frame), *buffers)]
+    items = []
+    for rank, sizes in enumerate(comm.allgather(list(map(len, own)))):
+        parts = own if rank == comm.rank else [np.empty(size, np.uint8) for size in sizes]
+        for part in parts:
+            for piece in chunks(len(part), _LARGEST_MESSAGE):
+                comm.Bcast(part[piece], rank)
+        items.append(item if rank == comm.rank else pickle.loads(parts[0].data, buffers=parts[1:]))
+    return items
 
 
 @cache

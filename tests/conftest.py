@@ -6,6 +6,8 @@ from mpi4py import MPI
 
 import pytest
 
+from dolfinx_let._kernels import compiled
+
 COMM = MPI.COMM_WORLD
 TESTS_RUN = count(1)
 
@@ -24,6 +26,8 @@ def pytest_runtest_teardown():
 
 
 def pytest_configure(config):
+    # Otherwise the first test that compiles a kernel would print one line more.
+    compiled._say_compiling = lambda: None
     if COMM.size > 1:
         gc.disable()
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from dolfinx_let._cli.report import Report, named_fractions
 from dolfinx_let._cli.summary import format_size, fraction_lines
 from dolfinx_let._geometry.grid import Grid
-from dolfinx_let._homogenization.memory import memory_needed
+from dolfinx_let._homogenization.memory import peak_memory
 from dolfinx_let._homogenization.unit_cell import UnitCell, core_of
 from dolfinx_let._io.case.case_file import read_case
 from dolfinx_let._io.writers.plots import geometry_fields, slice_figure
@@ -27,18 +27,15 @@ def check(report: Report, case_file: Path, allow_code: bool) -> None:
     else:
         cells = f"{total} of type {case.domain.topology.cell_name()}"
     size = case.size
-    memory = (
-        memory_needed(
-            total, len(size), core.points.model, cell.backend, core.options["plane"], cut * splits
-        )
-        / 1e9
+    steps, output = sum(load["steps"] for load in case.loads), case.output
+    memory = peak_memory(
+        comm, core.points, not steps, output.checkpoint and steps > 1, output.fields or output.plots
     )
     options = {k: v for k, v in core.options.items() if v and (k != "plane" or len(size) == 2)}
     if splits:
         options = {
             k: v for k, v in options.items() if k not in ("fractions", "integration", "fbar")
         }
-    steps = sum(load["steps"] for load in case.loads)
     facts = {
         "Size": format_size(size),
         "Cells": cells,
@@ -47,7 +44,7 @@ def check(report: Report, case_file: Path, allow_code: bool) -> None:
         + f": {cut - laminates} split, {laminates} left as laminates" * splits,
         "Options": ", ".join(f"{k} = {str(v).lower()}" for k, v in options.items()),
         "Task": f"{steps} load steps" if steps else "effective properties",
-        "Memory needed": f"about {memory + 0.3 * comm.size:.1f} GB",
+        "Memory needed": f"about {memory / 1e9:.{2 if memory < 1e9 else 1}f} GB",
     }
     lines = [f"{name:<15}{value}" for name, value in facts.items()]
     report.say("\n".join([*lines, "", *fraction_lines(named_fractions(case, cell.fractions))]))

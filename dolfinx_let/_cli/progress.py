@@ -17,7 +17,9 @@ class _Handler(logging.Handler):
         self._task = bar.add_task("Cutting the cells", total=None, detail="")
 
     def emit(self, record: logging.LogRecord) -> None:
-        if hasattr(record, "stage"):
+        if record.levelno > logging.INFO:
+            self._bar.console.print(record.getMessage(), highlight=False)
+        elif hasattr(record, "stage"):
             self._stage = f"{record.getMessage()}: "
         elif hasattr(record, "progress"):
             done, total = record.progress
@@ -39,7 +41,9 @@ class _Heartbeat(logging.Handler):
         self._start = self._last = time.time()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.created > self._last + _QUIET_SECONDS:
+        if record.levelno > logging.INFO:
+            print(record.getMessage(), file=sys.stderr, flush=True)
+        elif record.created > self._last + _QUIET_SECONDS:
             self._last = record.created
             elapsed = record.created - self._start
             print(f"{elapsed:.0f} s: {record.getMessage()}", file=sys.stderr, flush=True)

@@ -22,7 +22,7 @@ from dolfinx_let._fem.storage import MeshStorage, grid_indices
 from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._model.discretization import Discretization
-from dolfinx_let._parallel import total
+from dolfinx_let._parallel import from_all, total
 from dolfinx_let._points.mixture import Increment
 from dolfinx_let._points.points import MaterialPoints
 from dolfinx_let._results.snapshot import MeshPiece, whole_grid
@@ -221,7 +221,7 @@ class MeshSolution:
     def displacement(self) -> Any:
         """Return it on all nodes of the grid, or else as a Function on the ordinary space."""
         grid, comm = self._backend.grid, self._backend.comm
-        return self._function() if grid is None else whole_grid(grid, comm.allgather(self.piece()))
+        return self._function() if grid is None else whole_grid(grid, from_all(comm, self.piece()))
 
     def _function(self) -> Any:
         backend = self._backend

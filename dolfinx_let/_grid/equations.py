@@ -1,6 +1,7 @@
 """The unit cell's equations on a uniform grid, with no assembled matrix."""
 
 from dataclasses import replace
+from functools import cached_property
 from math import prod
 from typing import Protocol
 
@@ -10,6 +11,7 @@ from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._grid.factorization import Factorization
 from dolfinx_let._grid.forces import CellModes
 from dolfinx_let._grid.partition import Partition
+from dolfinx_let._grid.pore_walls import PoreWalls
 from dolfinx_let._grid.preconditioner import FourierPreconditioner
 from dolfinx_let._grid.solution import GridSolution
 from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN, SMALL_STRAIN
@@ -115,7 +117,14 @@ class GridEquations:
             self._preconditioner = FourierPreconditioner(
                 self._partition, corners, self._boundary, single
             )
-        self._preconditioner.update(np.tensordot(stresses, unit, ((1, 2), (1, 2))))
+        matrix = np.tensordot(stresses, unit, ((1, 2), (1, 2)))
+        self._preconditioner.update(matrix)
+        self._diagonal = np.abs(np.diag(matrix)).reshape(self._modes.offsets.shape).mean(axis=0)
+
+    @cached_property
+    def _walls(self) -> PoreWalls | None:
+        pores = self.points.pore is not None
+        return PoreWalls(self._partition, self._modes, self.points) if pores else None
 
     def _further_unknowns(self) -> tuple[Indices, Indices]:
         """Return those that the grid's nodes do not have, as ``Factorization`` takes them."""
@@ -169,6 +178,8 @@ class GridEquations:
         assert self._preconditioner is not None
         self._iterations += 1
         (self._factorization or self._preconditioner)(r, out)
+        if self._factorization is None and self._walls is not None:
+            self._walls.add(self._diagonal, r, out, self._boundary != "displacement")
 
     def balance(self, r: Floats) -> None:
         """Remove the net force, which is round-off."""

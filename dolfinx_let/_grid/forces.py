@@ -12,7 +12,7 @@ from dolfinx_let._grid.partition import MARGIN
 from dolfinx_let._grid.pieces import WHOLE_CELLS, PieceBatches
 from dolfinx_let._kernels.compiled import dense
 from dolfinx_let._kernels.lanes import WIDTH
-from dolfinx_let._points.blocks import Block, LinearBlock
+from dolfinx_let._points.blocks import Block, CompactBlock, LinearBlock
 from dolfinx_let._points.layout import Layout
 from dolfinx_let._points.mixture import Increment
 
@@ -164,7 +164,9 @@ class CellForces:
             modes.kernels.uniform(*source, self._uniform[block], self._no_force, *target)
         else:
             law = block.tangents.stored, modes.weights[0] / modes.weights.sum()
-            modes.kernels.linearized(*source, modes.slopes, *law, modes.weighted, *target)
+            kernels = modes.kernels
+            product = kernels.compact if isinstance(block, CompactBlock) else kernels.linearized
+            product(*source, modes.slopes, *law, modes.weighted, *target)
 
     def _add_uniform(
         self,

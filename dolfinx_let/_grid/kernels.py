@@ -37,7 +37,8 @@ from dolfinx_let._grid.pieces import (
 )
 from dolfinx_let._kernels.compiled import helper, inlined, kernel
 from dolfinx_let._kernels.lanes import WIDTH, Lanes, lanes, load, scratch, splat, store
-from dolfinx_let._points.tangents import PackedTangents, multiply_batch
+from dolfinx_let._points.compact import multiply_compact
+from dolfinx_let._points.tangents import multiply_batch
 
 # Row k is 1 in the first k lanes.
 _BEFORE = np.tri(WIDTH + 1, WIDTH, -1)
@@ -205,6 +206,7 @@ class Kernels(NamedTuple):
     forces: Callable[..., Any]
     uniform: Callable[..., Any]
     linearized: Callable[..., Any]
+    compact: Callable[..., Any]
 
 
 @cache
@@ -290,34 +292,41 @@ def cell_kernels(dim: int, c: int, columns: int) -> Kernels:
             _count(a, y, cells, pieces, start, totals)
             _add(y, cells, offsets, pieces, start, f, dim)
 
-    def linearized(
-        u: Floats,
-        first: Indices,
-        offsets: Indices,
-        shift: Floats,
-        slopes: Floats,
-        stored: PackedTangents,
-        shares: Floats,
-        weighted: Floats,
-        f: Floats,
-        totals: Floats,
-        pieces: PieceBatches,
-    ) -> None:
-        """Add the forces of the ``stored`` tangents."""
-        a, y = scratch(n, c), scratch(n, c)
-        x, stress = scratch(most_points, m), scratch(most_points, m)
-        for start in range(0, len(first), WIDTH):
-            cells = first[start : start + WIDTH]
-            _read(u, cells, offsets, shift, pieces, start, a, dim)
-            _differentiate(a, slopes, x, dim, columns)
-            multiply_batch(stored, start // WIDTH, shares, x, stress, len(slopes), m)
-            _integrate(stress, weighted, y, dim, columns)
-            _count(a, y, cells, pieces, start, totals)
-            _add(y, cells, offsets, pieces, start, f, dim)
+    def linearized(compact: bool) -> Callable[..., Any]:
+        def product(
+            u: Floats,
+            first: Indices,
+            offsets: Indices,
+            shift: Floats,
+            slopes: Floats,
+            stored: Any,
+            shares: Floats,
+            weighted: Floats,
+            f: Floats,
+            totals: Floats,
+            pieces: PieceBatches,
+        ) -> None:
+            """Add the forces of the ``stored`` tangents."""
+            a, y = scratch(n, c), scratch(n, c)
+            x, stress = scratch(most_points, m), scratch(most_points, m)
+            for start in range(0, len(first), WIDTH):
+                cells = first[start : start + WIDTH]
+                _read(u, cells, offsets, shift, pieces, start, a, dim)
+                _differentiate(a, slopes, x, dim, columns)
+                if compact:
+                    multiply_compact(stored, start // WIDTH, shares, x, stress)
+                else:
+                    multiply_batch(stored, start // WIDTH, shares, x, stress, len(slopes), m)
+                _integrate(stress, weighted, y, dim, columns)
+                _count(a, y, cells, pieces, start, totals)
+                _add(y, cells, offsets, pieces, start, f, dim)
+
+        return kernel(product, dim, c, columns, compact, allocates=False)
 
     return Kernels(
         *(
-            kernel(f, dim, c, columns, allocates=f in (gradients, forces))
-            for f in (gradients, forces, uniform, linearized)
-        )
+            kernel(f, dim, c, columns, allocates=f is not uniform)
+            for f in (gradients, forces, uniform)
+        ),
+        *map(linearized, (False, True)),
     )

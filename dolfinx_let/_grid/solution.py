@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._grid.forces import CellModes
 from dolfinx_let._grid.partition import Partition
+from dolfinx_let._parallel import from_all
 from dolfinx_let._results.snapshot import GridPiece, whole_grid
 
 
@@ -35,4 +36,4 @@ class GridSolution:
 
     def displacement(self) -> Floats:
         """Return the values on all nodes of the grid."""
-        return whole_grid(self._cells.grid, self._partition.comm.allgather(self.piece()))
+        return whole_grid(self._cells.grid, from_all(self._partition.comm, self.piece()))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, cast
 
@@ -64,7 +65,8 @@ class CellCore:
         self.discretization, element = discretization, backend.quadrature.cells.element
         self.options = {"boundary": boundary, "backend": name} | vars(discretization)
         size = discretization.gradient_size(element.dim)
-        self.layout = make_layout(model, discretization, len(element.points), size)
+        layout = make_layout(model, discretization, len(element.points), size)
+        self.layout = replace(layout, products_only=name == "grid")
         self.backend, points = self.place(model)
         self.stepper = Stepper(self.backend, self.equations(self.backend, points), solver)
         self.accuracy = AccuracyCheck(

@@ -109,7 +109,7 @@ class _Variant:
     def _solved_again(self, stepper: Stepper, loads: Sequence[UnitLoad]) -> list[UnitLoad]:
         directions = self._core.unloaded.directions
         guesses = [self.backend.carried_over(self._core.backend, load.u) for load in loads]
-        found = [u for u, _ in stepper.unit_loads(directions, [guesses])]
+        found = [u for u, *_ in stepper.unit_loads(directions, [guesses])]
         if len(loads) > len(directions):
             stepper.step(stepper.now.control.updated({"temperature": 1.0}), 1.0)
             found.append(stepper.now.u)

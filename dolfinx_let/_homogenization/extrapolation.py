@@ -8,8 +8,6 @@ from itertools import count as forever
 from math import prod
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_let._arrays import Floats, count, positive
@@ -19,10 +17,10 @@ from dolfinx_let._errors import (
     InputError,
     MissedShapeWarning,
     NoPathWarning,
+    TooLarge,
     warn,
 )
 from dolfinx_let._geometry.grid import Grid
-from dolfinx_let._homogenization.memory import require_fit
 from dolfinx_let._homogenization.unit_cell import UnitCell
 from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._model.composite import Composite, model_of
@@ -155,7 +153,7 @@ def converge(
     if not 1e-9 <= positive("tolerance", tolerance) < 1:
         raise InputError(f"tolerance must lie between 1e-9 and 1, not {tolerance}")
     most = np.inf if max_cells is None else count("max_cells", max_cells)
-    model, comm = model_of(composite), options.get("comm") or MPI.COMM_WORLD
+    model = model_of(composite)
     rtol = min(tolerance / 100, 1e-5)
     if not options.keys() & _OF_THE_METHOD and options.get("backend") != "ufl":
         options["method"] = "split"
@@ -171,17 +169,16 @@ def converge(
         name = "×".join(map(str, fine.cells))
         try:
             if max(fine.cells) > most:
-                raise InputError(f"the next grid, {name}, has more than {most} cells on an axis")
-            require_fit(comm, fine, model, options.get("backend", "auto"), options.get("plane", ""))
-        except InputError as limit:
+                raise TooLarge(f"the next grid, {name}, has more than {most} cells on an axis")
+            log.info("Grid %s", name, extra={"stage": name})
+            value, fractions, missed, no_path = _solve(fine, composite, options)
+        except TooLarge as limit:
             failure = NotExtrapolated(
                 f"the tolerance {tolerance:g} was not reached: {state}, and {limit}"
             )
             failure.cells, failure.values = cells, values
             raise failure from None
 
-        log.info("Grid %s", name, extra={"stage": name})
-        value, fractions, missed, no_path = _solve(fine, composite, options)
         values.append(value)
         cells.append(fine.cells)
 

@@ -1,41 +1,44 @@
-"""How much memory a unit cell needs, known before any of it is asked for."""
+"""How much memory a unit cell needs."""
 
 from math import prod
 
 from mpi4py import MPI
 
 from dolfinx_let._geometry.grid import Grid
-from dolfinx_let._materials.protocol import CONDUCTION, FINITE_STRAIN
+from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._memory import require_memory
 from dolfinx_let._model.composite import Model
-from dolfinx_let._parallel import collective
+from dolfinx_let._points.footprint import footprint, solver_bytes
+from dolfinx_let._points.points import MaterialPoints
+from dolfinx_let._results.snapshot import MOST_PHASES
 
-
-def memory_needed(
-    cells: int, dim: int, model: Model, backend: str, plane: str, split: int = 0
-) -> float:
-    """Return the bytes that all ranks need for so many cells, with some ``split``, roughly."""
-    kinematics, size = model.kinematics, 3 if plane == "generalized" else dim
-    unknowns, phases = 1 if kinematics == CONDUCTION else size, list(filter(None, model.phases()))
-    # Vectors, transforms and the preconditioner; or the mesh, the stress and the multigrid.
-    each = 25 + 70 * unknowns if backend != "ufl" else 100 * 3**dim + 270 * unknowns
-    state = 0
-    if laws := {phase.law for phase in phases if phase.varying or not phase.law.linear}:
-        m = unknowns * size
-        stored = m if kinematics == FINITE_STRAIN else size * (size + 1) // 2
-        tangent = stored * (stored + 1) // 2 if all(law.symmetric for law in laws) else m * m
-        state = max(sum(v.size for v in law.initial_state(1).values()) for law in laws)
-        each += 8 * 2**dim * (tangent + m + 3 * state)
-    if model.grains is not None:
-        # A grain's boundary cuts a layer of cells, which then hold one more grain.
-        layers = min(2 * (len(model.grains.labels) / min(cells, 10**100)) ** (1 / dim) * dim / 2, 8)
-        each += (400 + 8 * 2**dim * 3 * state * bool(laws)) * layers
-    # A split cell has two pieces, their extras and a joint, and more while it is being made.
-    return float(min(cells, 10**100)) * each + split * (2 * each + 2**dim * (450 + 60 * unknowns))
+# What each rank's libraries take, on the grid and with DOLFINx, and what VTK adds.
+_LIBRARIES, _WITH_DOLFINX, _WITH_VTK = 0.2e9, 0.3e9, 0.06e9
 
 
 def require_fit(comm: MPI.Intracomm, grid: Grid, model: Model, backend: str, plane: str) -> None:
-    """Refuse a grid that the machines cannot hold."""
-    with collective(comm):
-        needed = memory_needed(prod(grid.cells), len(grid.cells), model, backend, plane)
+    """Refuse a grid that the machines cannot hold, whatever its cells turn out to contain."""
+    dim = len(grid.cells)
+    unknowns = 1 if model.kinematics == CONDUCTION else 3 if plane == "generalized" else dim
+    needed = float(min(prod(grid.cells), 10**100)) * sum(
+        solver_bytes(dim, unknowns, backend != "ufl")
+    )
     require_memory(f"a grid of {'×'.join(map(str, grid.cells))} cells", needed, comm)
+
+
+def peak_memory(
+    comm: MPI.Intracomm, points: MaterialPoints, properties: bool, checkpoints: bool, fields: bool
+) -> float:
+    """Return the bytes that all ranks need at once, for a run that finds or writes these."""
+    layout, rows = points.layout, len(points.cuts.phase)
+    kept, solving, vector, state = footprint(points.phases, points.cuts, layout)
+    stages = [
+        solving + 0.7 * vector * (comm.size > 1) + properties * len(layout.active) * 0.7 * vector
+    ]
+    if checkpoints:
+        stages.append((2 + 2 * 2 ** points.cuts.normals.shape[2]) * vector + 6 * state)
+    if fields:
+        named = len(points.phases) * (len(points.phases) <= MOST_PHASES)
+        stages.append(3 * vector + rows * 8 * (5 + (1 + named) * (5 + 3 * layout.rows)))
+    libraries = (_LIBRARIES if layout.products_only else _WITH_DOLFINX) + _WITH_VTK * fields
+    return comm.allreduce(libraries + kept + max(stages))

@@ -123,8 +123,8 @@ class Stepper:
 
     def unit_loads(
         self, directions: Floats, earlier: Sequence[Sequence[Floats]] = ()
-    ) -> Iterator[tuple[Floats, Floats]]:
-        """Yield the change in the fluctuation and the mean active stress for each change of H.
+    ) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """Yield the fluctuation, mean active stress and residual for each change of H.
 
         ``earlier`` holds the fluctuations that other geometries had, the latest first.
         """
@@ -146,4 +146,4 @@ class Stepper:
                     system, [system.pack(u[done], direction) for u in earlier]
                 )
             x, _ = self._newton.solve(system, x, scale=scale)
-            yield system.unpack(x)[0], points.layout.restrict(system.stress)
+            yield system.unpack(x)[0], points.layout.restrict(system.stress), system.forces

@@ -24,6 +24,7 @@ class CellSystem:
 
     Attributes:
         stress: The flat mean stress at the last evaluation.
+        forces: The nodal forces that were out of balance then.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class CellSystem:
         )
         self._scale = 1 / (spacing * np.sqrt(backend.cell_count))
         self.stress: Floats = np.zeros(0)
+        self.forces: Floats = np.zeros(0)
 
     def pack(self, u: Floats, H: Floats) -> Floats:
         """Return the vector of unknowns."""
@@ -55,6 +57,7 @@ class CellSystem:
         increment = None if self._dt is None else Increment(self._dt, self.control.temperature)
         residual, self.stress = self._equations.residual(*self.unpack(x), increment)
         values = np.concatenate([residual.values, np.zeros(self._free.shape[1])])
+        self.forces = values[: self._n]
         error = self._points.layout.restrict(self.stress) - self.control.values.ravel()
         self._set_slots(values, self._stress_rows(error))
         # A stress-free cell under a prescribed stress has no internal forces yet.

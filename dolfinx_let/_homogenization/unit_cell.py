@@ -24,6 +24,7 @@ from dolfinx_let._materials.tensors import voigt_basis
 from dolfinx_let._model.composite import Composite, model_of
 from dolfinx_let._model.discretization import Discretization
 from dolfinx_let._model.identity import ByIdentity
+from dolfinx_let._parallel import from_all
 from dolfinx_let._results.averages import Average, GrainAverages, grain_averages, phase_averages
 from dolfinx_let._results.fields import Fields, local_fields
 from dolfinx_let._results.interfaces import InterfaceFields, fields_on
@@ -214,7 +215,7 @@ class UnitCell:
         directions: Floats = np.eye(len(layout.active))
         if layout.kinematics == SMALL_STRAIN:
             directions = voigt_basis(layout.dim).reshape(-1, len(directions))
-        columns = [stress for _, stress in core.stepper.unit_loads(directions)]
+        columns = [stress for _, stress, _ in core.stepper.unit_loads(directions)]
         return (np.transpose(columns) @ np.ceil(directions)).reshape(*shape, *shape)
 
     def load(
@@ -336,7 +337,7 @@ class UnitCell:
         if backend.grid is None:
             return values
         result = np.empty((backend.cell_count, *values.shape[1:]))
-        for keys, rows in backend.comm.allgather((backend.storage.cell_keys(), values)):
+        for keys, rows in from_all(backend.comm, (backend.storage.cell_keys(), values)):
             result[keys] = rows
         return result.reshape(*backend.grid.cells, *values.shape[1:])
 

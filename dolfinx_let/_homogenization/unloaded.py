@@ -1,17 +1,18 @@
 """The effective properties of one geometry, and the solutions that they come from."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._errors import NoPathWarning, warn
-from dolfinx_let._homogenization.backend import Backend
+from dolfinx_let._homogenization.backend import Backend, Equations
 from dolfinx_let._homogenization.connection import no_path_message, without_pores
 from dolfinx_let._homogenization.stepper import Stepper
 from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._materials.tensors import to_matrix, voigt_basis
-from dolfinx_let._parallel import collective
+from dolfinx_let._parallel import collective, total
 from dolfinx_let._solvers.recycling import RECYCLED
 
 if TYPE_CHECKING:
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 
 # With more cells for each rank than this, solutions take too much memory to keep unasked.
 _KEPT_UP_TO = 1 << 22
+
+# The error of a stationary work is the square of the solutions', so they need this power of rtol.
+_RELAXATION = 0.75
 
 
 class UnitLoad(NamedTuple):
@@ -54,13 +58,13 @@ class Unloaded:
         kept = [self._solutions] * bool(self._solutions) + self._earlier
         return [[new.carried_over(old, u) for u in own] for own in kept[:RECYCLED]]
 
-    def _stepper(self, keep_linear: bool) -> Stepper:
+    def _equations(self, keep_linear: bool) -> Equations:
         core, equations = self._core, self._core.stepper.equations
         if not (keep_linear and core.points.linear):
             with collective(core.comm):
                 points = core.points.linearized()
             equations = core.equations(core.backend, points)
-        return Stepper(core.backend, equations, core.solver)
+        return equations
 
     def matrix(self) -> Floats:
         """Return the Voigt matrix or the conductivity."""
@@ -74,15 +78,21 @@ class Unloaded:
     def _solve(self) -> tuple[Floats, Floats]:
         """Return the matrix, and the gradients that no solid resists."""
         core, directions = self._core, self.directions
-        stepper, columns, solutions = self._stepper(core.points.symmetric), [], []
-        equations, points = stepper.equations, stepper.equations.points
-        solved = stepper.unit_loads(directions, self._earlier)
-        for H, (u, stress) in zip(directions, solved, strict=True):
-            columns.append(directions @ stress)
-            solutions += [u] * self._keeps
-            core.accuracy.of_unit_load(points, equations.locate(u, H).sample)
-        matrix: Floats = np.transpose(columns)
-        self._solutions, modes = solutions, directions[:0]
+        equations, solutions = self._equations(core.points.symmetric), []
+        points = equations.points
+        matrix: Floats = np.empty((len(directions),) * 2)
+        solver = replace(
+            core.solver, rtol=core.solver.rtol ** (_RELAXATION if points.symmetric else 1)
+        )
+        solved = Stepper(core.backend, equations, solver).unit_loads(directions, self._earlier)
+        for k, (u, stress, residual) in enumerate(solved):
+            matrix[:, k] = directions @ stress
+            solutions.append(u if self._keeps else u.astype(np.float32))
+            if points.symmetric:
+                work = total(core.comm, [own @ residual for own in solutions]) / core.backend.volume
+                matrix[k, : k + 1] = matrix[: k + 1, k] = matrix[: k + 1, k] + work
+            core.accuracy.of_unit_load(points, equations.locate(u, directions[k]).sample)
+        self._solutions, modes = solutions if self._keeps else [], directions[:0]
         if points.pore is not None:
             pore = to_matrix(points.pore.constants["tangent"][0], core.layout.dim)
             stiffest = max(float(np.abs(own).max()) for own in points.typical_tangents)
@@ -92,7 +102,8 @@ class Unloaded:
     def _heat(self) -> tuple[Floats, Floats]:
         """Return the fluctuation and the mean stress when the cell is held, and heated by 1."""
         if self._heated is None:
-            stepper = self._stepper(keep_linear=False)
+            core = self._core
+            stepper = Stepper(core.backend, self._equations(keep_linear=False), core.solver)
             stepper.step(stepper.now.control.updated({"temperature": 1.0}), 1.0)
             self._heated = stepper.now.u, stepper.now.stress
         return self._heated

@@ -1,11 +1,15 @@
 """How kernels are compiled. Their parameters are arguments, so a new value compiles nothing."""
 
+import gc
+import logging
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 from llvmlite import binding as llvm
@@ -14,17 +18,36 @@ from numba import config, njit
 from dolfinx_let._arrays import Floats
 from dolfinx_let._kernels.caches import spare_cache
 
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp"}}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "arcp"}, "no_cfunc_wrapper": True}
 
 # Small helpers are compiled into their callers. They allocate nothing, and without Numba's runtime
 # they spare the reference count of every array view, which would cost more than their arithmetic.
-helper = njit(**_OPTIONS, forceinline=True, _nrt=False)
+_HELPER = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True}
+helper = njit(**_OPTIONS, **_HELPER)
 
 # For a ``reproducible`` kernel.
-exact_helper = njit(**_OPTIONS | {"fastmath": False}, forceinline=True, _nrt=False)
+exact_helper = njit(**_OPTIONS | {"fastmath": False}, **_HELPER)
 
 # Loops that unroll only with their caller's constants must be copied in before LLVM sees them.
 inlined = njit(inline="always")
+
+
+@cache
+def _say_compiling() -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        message = "Compiling kernels for this kind of problem. Later runs will find them cached."
+        logging.getLogger("dolfinx_let").warning(message)
+
+
+def _without_collection(compile_for: Callable[..., Any], signature: Any) -> Any:
+    """Compile with the garbage collector off. It would search Numba's objects again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return compile_for(signature)
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _quick_cache(function: Callable[..., Any]) -> Any:
@@ -39,10 +62,14 @@ def _quick_cache(function: Callable[..., Any]) -> Any:
 
     class QuickCache(FunctionCache):
         def load_overload(self, signature: Any, context: Any) -> Any:
-            with suppress(AttributeError, TypeError, OSError):
+            try:
                 initialize(context)
-                return load(self, signature, context)
-            return super().load_overload(signature, context)
+                found = load(self, signature, context)
+            except (AttributeError, TypeError, OSError):
+                found = super().load_overload(signature, context)
+            if found is None:
+                _say_compiling()
+            return found
 
         def save_overload(self, signature: Any, data: Any) -> None:
             with suppress(OSError):  # A full disk costs only the time to compile again.
@@ -54,6 +81,7 @@ def _quick_cache(function: Callable[..., Any]) -> Any:
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
     """Compile with a cache. Raises RuntimeError if Numba finds no folder for one."""
     compiled = njit(**options)(function)
+    compiled.compile = partial(_without_collection, compiled.compile)
     try:
         compiled._cache = _quick_cache(function)  # noqa: SLF001
     except (ImportError, AttributeError):

@@ -1,7 +1,7 @@
 """Arithmetic on a batch of cells at once, for compiled kernels.
 
 A batch is ``WIDTH`` cells. An array of batches has one *lane* for each of them as its last axis. In
-a kernel, ``lanes`` hides that axis, and ``+``, ``-`` and ``*`` then act on all lanes in one
+a kernel, ``lanes`` hides that axis, and ``+``, ``-``, ``*`` and ``/`` then act on all lanes in one
 instruction. So a kernel reads like the formula for one cell. Numba would not vectorise these loops
 by itself, because it cannot prove that their many arrays do not overlap.
 """
@@ -115,6 +115,17 @@ def splat(_: Any, number: Any) -> Any:
     return _LANES(number), lambda context, builder, _, x: _vector(context, builder, x[0], number)
 
 
+@intrinsic
+def lane_sum(_: Any, value: Any) -> Any:
+    """Return the sum of all lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        each = (builder.extract_element(arguments[0], _INT(lane)) for lane in range(WIDTH))
+        return reduce(builder.fadd, each)
+
+    return types.float64(value), generate
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
@@ -175,3 +186,4 @@ def _define(instruction: str, *operators: Any) -> None:
 _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

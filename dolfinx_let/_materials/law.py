@@ -5,11 +5,11 @@ So any number of materials with one law are evaluated in one call, and a constan
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats
+from dolfinx_let._arrays import Floats, Mask
 from dolfinx_let._errors import InputError, MaterialStopped
 from dolfinx_let._materials.protocol import FINITE_STRAIN, Response, State
 
@@ -31,6 +31,7 @@ class Law:
         isotropic: Whether it is known not to depend on its axes.
         reads_temperature: Whether it depends on the temperature in more than its expansion.
         takes_axes: Whether it turns itself by the constant "axes", which it may lack.
+        symmetric_state: The state variables that are symmetric 3×3 tensors.
     """
 
     name: str = field(compare=False)
@@ -40,6 +41,8 @@ class Law:
     isotropic: bool = False
     reads_temperature: bool = False
     takes_axes: bool = False
+
+    symmetric_state: ClassVar[tuple[str, ...]] = ()
 
     def initial_state(self, n: int) -> State:
         """Return the virgin state of ``n`` points."""
@@ -65,6 +68,23 @@ class Law:
     def cause_of_failure(self) -> str:
         """Return why a point last failed to converge, if the law knows."""
         return ""
+
+
+class CompactLaw(Law):
+    """Its tangent and its new state follow from a few ``numbers`` at each point.
+
+    Its "table" starts with the two elastic constants that the tangent needs besides.
+    """
+
+    numbers: ClassVar[int]
+
+    def compact_update(self, H: Floats, state: State, table: Floats) -> tuple[Floats, Floats, Mask]:
+        """Return the stress, the numbers, and whether each point has a valid answer."""
+        raise NotImplementedError
+
+    def advanced(self, state: State, numbers: Floats) -> State:
+        """Return the state after the step that gave the ``numbers``."""
+        return state
 
 
 @dataclass(frozen=True)
@@ -119,7 +139,7 @@ def rows_of(constants: Constants, points: slice | np.ndarray) -> dict[str, Float
     return {name: rows if len(rows) == 1 else rows[points] for name, rows in constants.items()}
 
 
-def _free_strain(constants: Constants) -> Floats | None:
+def free_strain(constants: Constants) -> Floats | None:
     """Return the strain that costs no stress, ε⁰ + α ΔT, or None if there is none."""
     strain = constants.get("eigenstrain")
     if "expansion" in constants and "temperature" in constants:
@@ -144,7 +164,7 @@ def respond(law: Law, H: Floats, state: State, dt: float, constants: Constants) 
 
     At small strain the law sees ε − ε⁰. At finite strain it sees Fₑ, and W = det F₀ · W(Fₑ).
     """
-    if (strain := _free_strain(constants)) is None:
+    if (strain := free_strain(constants)) is None:
         return law.update(H, state, dt, constants)
     if law.kinematics != FINITE_STRAIN:
         return law.update(H - strain, state, dt, constants)
@@ -170,7 +190,7 @@ def probe(law: Law, H: Floats, state: State, constants: Constants) -> tuple[Floa
 
 def stored_energy(law: Law, H: Floats, state: State, constants: Constants) -> Floats:
     """Return the energy that belongs to ``respond``."""
-    if (strain := _free_strain(constants)) is None:
+    if (strain := free_strain(constants)) is None:
         return law.energy(H, state, constants)
     if law.kinematics != FINITE_STRAIN:
         return law.energy(H - strain, state, constants)
@@ -180,7 +200,7 @@ def stored_energy(law: Law, H: Floats, state: State, constants: Constants) -> Fl
 
 def shown_state(law: Law, H: Floats, state: State, constants: Constants) -> State:
     """Return the state that ``respond`` gave, with the law's further outputs."""
-    if (strain := _free_strain(constants)) is not None:
+    if (strain := free_strain(constants)) is not None:
         H = _elastic_gradient(H, strain)[0] if law.kinematics == FINITE_STRAIN else H - strain
     return {**state, **law.outputs(H, state, constants)}
 

@@ -6,13 +6,17 @@ from typing import ClassVar
 
 import numpy as np
 
+from dolfinx_let._arrays import Floats
 from dolfinx_let._materials.law import Linear, Phase
-from dolfinx_let._materials.tensors import transposed
-from dolfinx_let._materials.virgin import typical_tangent
+from dolfinx_let._materials.tensors import isotropic_tensor, transposed
+from dolfinx_let._materials.virgin import shear_stiffness, typical_tangent
 
 # A pore's stiffness over that of the softest solid: below the solver's tolerance, so that it
 # changes no result, and above round-off, so that a factorisation can place floating islands.
 RESIDUAL_STIFFNESS = 1e-10
+
+# The most that its bulk modulus exceeds its shear modulus.
+_MOST_BULK = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,12 @@ def fill_voids(phases: Sequence[Phase | None]) -> list[Phase]:
     if len(solids) == len(phases):
         return solids
     softest = min(map(typical_tangent, solids), key=lambda tangent: np.abs(tangent).max())
-    tangent = RESIDUAL_STIFFNESS * (softest + transposed(softest)) / 2
+    tangent: Floats = RESIDUAL_STIFFNESS * (softest + transposed(softest)) / 2
+    # A pore with rubber's ratio of moduli would be stiff enough to cost iterations.
+    if (
+        tangent.ndim == 4
+        and np.einsum("iijj", tangent) / 9 > _MOST_BULK * (G := shear_stiffness(tangent)) > 0
+    ):
+        tangent = isotropic_tensor(_MOST_BULK * G, G)
     pore = Phase(Linear("Void", solids[0].law.kinematics, is_pore=True), {"tangent": tangent[None]})
     return [phase or pore for phase in phases]

@@ -5,20 +5,24 @@ problem can vary. A stress has all components, because plane strain gives a σzz
 """
 
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 from math import prod
+from typing import Any, cast
 
 import numpy as np
 
 from dolfinx_let._arrays import Floats, chunks
 from dolfinx_let._errors import ConvergenceError
 from dolfinx_let._kernels.lanes import WIDTH
-from dolfinx_let._materials.law import failure_of
+from dolfinx_let._materials.law import CompactLaw, Law, Phase, failure_of, free_strain
 from dolfinx_let._materials.layers import Layered
-from dolfinx_let._materials.protocol import FINITE_STRAIN, SMALL_STRAIN, State, copy, put, take
+from dolfinx_let._materials.protocol import FINITE_STRAIN, SMALL_STRAIN, State, put, take
+from dolfinx_let._points.compact import CompactTangents
 from dolfinx_let._points.layout import CellOperator, Layout
 from dolfinx_let._points.mixture import Increment, Mixture, PhaseAtPoints
+from dolfinx_let._points.state import kept
 from dolfinx_let._points.tangents import Tangents
 
 _POINTS_IN_CHUNK = 1 << 12
@@ -50,10 +54,10 @@ class Block:
 
     Attributes:
         cells: The cells' local indices.
-        tangents: Each point's last tangent.
+        tangents: The points' last ``Tangents``, or ``CompactTangents``.
     """
 
-    tangents: Tangents
+    tangents: Any
 
     def __init__(self, layout: Layout, mixture: Mixture, weights: Floats) -> None:
         self.layout, self.mixture, self.cells, self._weights = (
@@ -202,8 +206,8 @@ class LinearBlock(Block):
         return volumes if self._points > 1 else volumes.sum(axis=1, keepdims=True)
 
 
-class NonlinearBlock(Block):
-    """Any laws: a state and a tangent at each point.
+class StatefulBlock(Block):
+    """Laws that are not linear: a state and a tangent at each point.
 
     Attributes:
         state: Each layer's state at the last commit.
@@ -213,19 +217,9 @@ class NonlinearBlock(Block):
 
     def __init__(self, layout: Layout, mixture: Mixture, weights: Floats) -> None:
         super().__init__(layout, mixture, weights)
-        self._allocate(layout, len(self.cells), layout.points)
         self.jump, virgin = mixture.virgin(len(self.cells) * layout.points)
-        self.state, self.previous, self._trial = (list(map(copy, virgin)) for _ in range(3))
+        self.state, self.previous = (list(map(kept, mixture.laws, virgin)) for _ in range(2))
         self._trial_jump = self.jump.copy()
-
-    def stress(self, part: slice, gradient: Floats, increment: Increment) -> Floats:
-        """Update the laws from the committed state."""
-        rows, start = self._rows(part), self._start(part, increment.replay)
-        answer = self._evaluate(part, gradient, start, increment, self.weights(part))
-        self._trial_jump[rows] = answer.jump
-        for trial, new in zip(self._trial, answer.states, strict=True):
-            put(trial, rows, new)
-        return answer.stress
 
     def damp(self, moduli: Floats) -> None:
         """Add to the tangents a shear stiffness, given for each phase of the composite."""
@@ -234,17 +228,20 @@ class NonlinearBlock(Block):
             self.tangents.stiffen(self.weights(), added)
 
     def commit(self) -> None:
-        """Accept the trial state."""
+        """Accept the state of the last evaluation."""
         self.state, self.previous = self.previous, self.state
         self.jump[:] = self._trial_jump
-        for state, trial in zip(self.state, self._trial, strict=True):
-            put(state, slice(None), trial)
+        for part in self.parts() if any(self.state) else ():
+            for state, trial in zip(self.state, self._trial_states(part), strict=True):
+                put(state, self._rows(part), trial)
 
     def revert(self) -> None:
-        """Forget the trial state, so that a retry equals a first try."""
+        """Forget the evaluations since the last commit, so that a retry equals a first try."""
         self._trial_jump[:] = self.jump
-        for state, trial in zip(self.state, self._trial, strict=True):
-            put(trial, slice(None), state)
+
+    def _trial_states(self, part: slice) -> Sequence[State]:
+        """Return the states that the last evaluation reached from what is now ``previous``."""
+        raise NotImplementedError
 
     def _rows(self, part: slice) -> slice:
         return slice(part.start * self.layout.points, part.stop * self.layout.points)
@@ -255,3 +252,72 @@ class NonlinearBlock(Block):
         for values in (values for state in states for values in state.values()):
             values.flags.writeable = False
         return self._trial_jump[rows], states
+
+
+class NonlinearBlock(StatefulBlock):
+    """Any laws. It keeps the whole tangents, and the state that the last evaluation reached."""
+
+    def __init__(self, layout: Layout, mixture: Mixture, weights: Floats) -> None:
+        super().__init__(layout, mixture, weights)
+        self._allocate(layout, len(self.cells), layout.points)
+        self._trial = deepcopy(self.state)
+
+    def stress(self, part: slice, gradient: Floats, increment: Increment) -> Floats:
+        """Update the laws from the committed state."""
+        rows, start = self._rows(part), self._start(part, increment.replay)
+        answer = self._evaluate(part, gradient, start, increment, self.weights(part))
+        self._trial_jump[rows] = answer.jump
+        for trial, new in zip(self._trial, answer.states, strict=True):
+            put(trial, rows, new)
+        return answer.stress
+
+    def revert(self) -> None:
+        """Forget the trial state too."""
+        super().revert()
+        for rows in map(self._rows, self.parts()):
+            for state, trial in zip(self.state, self._trial, strict=True):
+                put(trial, rows, take(state, rows))
+
+    def _trial_states(self, part: slice) -> Sequence[State]:
+        return [take(trial, self._rows(part)) for trial in self._trial]
+
+
+class CompactBlock(StatefulBlock):
+    """One ``CompactLaw``, whose numbers stand for both. A commit must follow an evaluation."""
+
+    def __init__(self, layout: Layout, mixture: Mixture, weights: Floats) -> None:
+        super().__init__(layout, mixture, weights)
+        self._law, cells = cast(CompactLaw, mixture.laws[0]), len(self.cells)
+        constants = 1 if mixture.is_uniform else cells, layout.points if mixture.varies else 1
+        self.tangents = CompactTangents(layout, cells, self._law.numbers, constants)
+
+    @staticmethod
+    def suits(layout: Layout, laws: Sequence[Law], phases: Sequence[Phase]) -> bool:
+        """Return whether cells with these layers may be compact, among all these ``phases``."""
+        # At finite strain, an eigenstrain would change the tangent.
+        names = {name for phase in phases if phase.law in laws for name in phase.constants}
+        return (
+            layout.products_only
+            and layout.dim == 3
+            and len(laws) == 1
+            and isinstance(laws[0], CompactLaw)
+            and (layout.kinematics == SMALL_STRAIN or not names & {"eigenstrain", "expansion"})
+        )
+
+    def stress(self, part: slice, gradient: Floats, increment: Increment) -> Floats:
+        """Update the law from the committed state."""
+        operator, [state] = self._operator(part, gradient), self._start(part, increment.replay)[1]
+        [constants] = self.mixture.constants(part, self.layout.points, increment)
+        H, strain = self.layout.expand(operator.gradient), free_strain(constants)
+        stress, numbers, converged = self._law.compact_update(
+            H if strain is None else H - strain, state, constants["table"]
+        )
+        if not converged.all():
+            raise self._failure(H[~converged])
+        numbers = operator.with_own_numbers(numbers)
+        self.tangents.store(part, self.weights(part), numbers, constants["table"])
+        return operator.stress(stress.reshape(gradient.shape))
+
+    def _trial_states(self, part: slice) -> Sequence[State]:
+        before = take(self.previous[0], self._rows(part))
+        return [self._law.advanced(before, self.tangents.numbers(part))]

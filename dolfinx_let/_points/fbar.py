@@ -124,3 +124,7 @@ class FBar(CellOperator):
         modulus, pressure = self._shares @ k.reshape(cells, points, 1), self._pressure(P)
         center = modulus * outer - (self._shares @ pressure) * crossed
         return own, Coupling(left, right, self._g0[:, 0], center)
+
+    def with_own_numbers(self, numbers: Floats) -> Floats:
+        """Add α at finite strain."""
+        return np.hstack([numbers, self._alpha.reshape(-1, 1)]) if self._finite else numbers

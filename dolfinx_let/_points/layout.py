@@ -58,6 +58,10 @@ class CellOperator:
         """Return each point's own tangent, and the rest."""
         return tangent, None
 
+    def with_own_numbers(self, numbers: Floats) -> Floats:
+        """Return a compact law's numbers, and after them any that the operator's tangent needs."""
+        return numbers
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -70,6 +74,7 @@ class Layout:
         operator: What acts on a whole cell.
         plane_stress: Whether a 2×2 gradient leaves the thickness free, rather than fixed.
         columns: The gradient's column for each axis of the mesh.
+        products_only: Whether tangents are only ever multiplied, by the grid's kernels.
     """
 
     kinematics: str
@@ -78,6 +83,7 @@ class Layout:
     operator: type[CellOperator] = CellOperator
     plane_stress: bool = False
     columns: tuple[int, ...] = (0, 1, 2)
+    products_only: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:

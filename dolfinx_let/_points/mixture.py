@@ -133,7 +133,8 @@ class Mixture:
             for name, shape in shapes.items()
         }, rows
 
-    def _constants(self, part: slice, points: int, increment: Increment) -> list[Constants]:
+    def constants(self, part: slice, points: int, increment: Increment) -> list[Constants]:
+        """Return those of each layer, with the temperature."""
         cells, heat = self.cells[part], {}
         found: list[Constants] = []
         if np.ndim(increment.temperature):
@@ -181,7 +182,7 @@ class Mixture:
     ) -> Layered:
         """Answer a step from the layers' ``states``, with a ``guess`` of the jump vectors."""
         points = len(H) // (part.stop - part.start)
-        constants = self._constants(part, points, increment)
+        constants = self.constants(part, points, increment)
         if self.nodes:
             layers = self._layers(part, points)
             return solve_layers(layers, self.laws, constants, H, guess, states, increment.dt)
@@ -198,7 +199,7 @@ class Mixture:
         if self.nodes:
             jump = self.respond(part, H, guess, states, increment).jump
             gradients = self._layers(part, points).gradients(H, jump)
-        shares, constants = self.shares(part, points).T, self._constants(part, points, increment)
+        shares, constants = self.shares(part, points).T, self.constants(part, points, increment)
         for k, law in enumerate(self.laws):
             here = slice(None) if shares[k].all() else np.flatnonzero(shares[k])
             gradient, own = gradients[k][here], rows_of(constants[k], here)

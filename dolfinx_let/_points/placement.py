@@ -10,16 +10,18 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, chunks
 from dolfinx_let._errors import InputError, warn, within
-from dolfinx_let._geometry.cutting.cells import Cells
+from dolfinx_let._geometry.cutting.cells import Cells, GridCells
 from dolfinx_let._geometry.cutting.cuts import Cuts
 from dolfinx_let._materials.law import Phase
 from dolfinx_let._materials.protocol import CONDUCTION
 from dolfinx_let._materials.virgin import typical_tangent
 from dolfinx_let._materials.void import fill_voids
+from dolfinx_let._memory import require_memory
 from dolfinx_let._model.composite import Model
 from dolfinx_let._model.discretization import Discretization, cut
 from dolfinx_let._parallel import collective
 from dolfinx_let._points.fbar import FBar
+from dolfinx_let._points.footprint import footprint
 from dolfinx_let._points.layout import CellOperator, Layout
 from dolfinx_let._points.mixture import PointValues
 from dolfinx_let._points.points import MaterialPoints
@@ -163,5 +165,10 @@ def populate(
         phases[k] = _with_typical_constants(quadrature, phase, holders(cuts, k), cuts.count)
     with collective(comm):
         _warn_of_contrast(list(filter(None, phases)))
-        layout = replace(layout, kinematics=model.kinematics)
-        return MaterialPoints(model, fill_voids(phases), values, cuts, quadrature.weights, layout)
+        layout, filled = replace(layout, kinematics=model.kinematics), fill_voids(phases)
+        needed = footprint(filled, cuts, layout)
+    if isinstance(cells := quadrature.cells, GridCells):
+        name = f"with these materials, a grid of {'×'.join(map(str, cells.grid.cells))} cells"
+        require_memory(name, comm.allreduce(needed.kept + needed.solving), comm)
+    with collective(comm):
+        return MaterialPoints(model, filled, values, cuts, quadrature.weights, layout)

@@ -12,20 +12,26 @@ import numpy as np
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError, warn
 from dolfinx_let._geometry.cutting.cuts import MIXED, NO_GRAIN, Cuts
-from dolfinx_let._materials.law import Constants, Phase, is_pore
+from dolfinx_let._materials.law import CompactLaw, Constants, Phase, is_pore
 from dolfinx_let._materials.linearized import linearized
 from dolfinx_let._materials.protocol import State, put, take
 from dolfinx_let._materials.virgin import shear_stiffness, typical_tangent
 from dolfinx_let._model.composite import Model
 from dolfinx_let._model.identity import ByIdentity
 from dolfinx_let._parallel import total
-from dolfinx_let._points.blocks import Block, LinearBlock, NonlinearBlock
+from dolfinx_let._points.blocks import (
+    Block,
+    CompactBlock,
+    LinearBlock,
+    NonlinearBlock,
+    StatefulBlock,
+)
 from dolfinx_let._points.layout import Layout
 from dolfinx_let._points.mixture import Increment, Mixture, PointValues, constants_in
 
-# The cells of one linear phase or grain share a stiffness, which is faster than one for each. So
-# such a phase has its own block, unless there are more than this many phases and it has fewer than
-# this many cells.
+# The cells of one phase or grain share their constants, and if linear their stiffness. So a linear
+# or compact one has its own block, unless there are more than this many phases and it has fewer
+# than this many cells.
 _FEW_PHASES, _MANY_CELLS = 8, 4096
 
 
@@ -106,7 +112,8 @@ class MaterialPoints:
 
     def _whole_cells(self) -> Iterator[Block]:
         phase, grain = self.cuts.phase, self.cuts.grain
-        count, own = len(self.phases), np.array([p.law.linear for p in self.phases])
+        count = len(self.phases)
+        own = np.array([p.law.linear or isinstance(p.law, CompactLaw) for p in self.phases])
         keys, number = self._keys[:-1], phase
         if grain is not None:
             assert self.model.grains is not None
@@ -147,7 +154,11 @@ class MaterialPoints:
         self, cells: Indices, indices: Indices, grains: Indices | None, *geometry: Floats
     ) -> Block:
         mixture = Mixture(self.layout, self.phases, self.values, cells, indices, grains, *geometry)
-        kind = LinearBlock if all(law.linear for law in mixture.laws) else NonlinearBlock
+        kind: type[Block] = NonlinearBlock
+        if all(law.linear for law in mixture.laws):
+            kind = LinearBlock
+        elif CompactBlock.suits(self.layout, mixture.laws, self.phases):
+            kind = CompactBlock
         weights = self._weights if len(self._weights) == 1 else self._weights[cells]
         if cells[0] >= self.cuts.count:
             weights = weights * self.cuts.share_of(cells)[:, None]
@@ -165,9 +176,9 @@ class MaterialPoints:
         return 0 if self.model.grains is None else len(self.model.grains.labels)
 
     @property
-    def stateful(self) -> list[NonlinearBlock]:
+    def stateful(self) -> list[StatefulBlock]:
         """The blocks that have a state."""
-        return [block for block in self.blocks if isinstance(block, NonlinearBlock)]
+        return [block for block in self.blocks if isinstance(block, StatefulBlock)]
 
     @cached_property
     def typical_tangents(self) -> list[Floats]:

@@ -116,7 +116,35 @@ def _pack(tangent: Floats, sources: Indices, entries: Floats) -> float:
     return largest
 
 
-class Tangents:
+class Summaries:
+    """The integral and the size of some tangents, taken of each part while it is in the cache."""
+
+    def __init__(self, layout: Layout) -> None:
+        m = len(layout.active)
+        self._unit_tangent = np.eye(m)
+        if layout.kinematics == SMALL_STRAIN:
+            self._unit_tangent += np.eye(m)[np.arange(m).reshape(layout.dim, -1).T.ravel()]
+        self._integrals: dict[int, Floats] = {}
+        self._sizes: dict[int, float] = {}
+
+    def record(self, part: slice, integral: Floats, size: float) -> None:
+        """Keep those of a part."""
+        self._integrals[part.start], self._sizes[part.start] = integral, size
+
+    def record_stiffening(self, volumes: Floats, moduli: Floats) -> None:
+        """Add an isotropic stiffness to the integral."""
+        self._integrals[0] = self._integrals[0] + (volumes * moduli).sum() * self._unit_tangent
+
+    def integral(self) -> Floats:
+        """Return the integral of the linearised response to a uniform gradient, ``(m, m)``."""
+        return sum(self._integrals.values(), 0 * self._unit_tangent)
+
+    def largest(self) -> float:
+        """Return the size of the largest tangent."""
+        return max(self._sizes.values(), default=0.0)
+
+
+class Tangents(Summaries):
     """A tangent for each of ``points`` points in each of ``cells`` cells. A count of 1 is shared.
 
     Every ``part`` of the cells must start with a batch.
@@ -126,6 +154,7 @@ class Tangents:
     """
 
     def __init__(self, layout: Layout, cells: int, points: int, symmetric: bool) -> None:
+        super().__init__(layout)
         self._cells, self._position = cells, _positions(layout, symmetric).astype(np.uint8)
         sources, m = np.unique(self._position, return_index=True)[1], len(layout.active)
         full = np.add.outer(layout.active * prod(layout.shape), layout.active).ravel()
@@ -140,12 +169,6 @@ class Tangents:
         right = left if symmetric else empty_batches(coupled, points, m)
         self._coupling = left, right, empty_batches(coupled, m), empty_batches(coupled, m, m)
         self.stored: PackedTangents = (self._position, self._entries, *self._coupling)
-        self._unit_tangent = np.eye(m)
-        if layout.kinematics == SMALL_STRAIN:
-            self._unit_tangent += np.eye(m)[np.arange(m).reshape(layout.dim, -1).T.ravel()]
-        # These are taken of each part while it is in the cache.
-        self._integrals: dict[int, Floats] = {}
-        self._sizes: dict[int, float] = {}
 
     def store(
         self, part: slice, volumes: Floats, tangent: Floats, coupling: Coupling | None = None
@@ -161,22 +184,14 @@ class Tangents:
             integral += coupling.integral(volumes)
             # The volumetric stiffness is in ``center``: K I ⊗ I at small strain.
             size += np.abs(coupling.center[:, 0, 0]).max()
-        self._integrals[part.start], self._sizes[part.start] = integral, size
+        self.record(part, integral, size)
 
     def stiffen(self, volumes: Floats, moduli: Floats) -> None:
         """Add an isotropic stiffness to all tangents; ``moduli`` is ``(cells, 1 or points)``."""
         added, unit = to_batches(moduli), self._unit_tangent
         for place in np.unique(self._position[unit != 0]):
             self._entries[:, :, place] += unit[self._position == place][0] * added
-        self._integrals[0] = self._integrals[0] + (volumes * moduli).sum() * unit
-
-    def integral(self) -> Floats:
-        """Return the integral of the linearised response to a uniform gradient, ``(m, m)``."""
-        return sum(self._integrals.values(), np.zeros(self._position.shape))
-
-    def largest(self) -> float:
-        """Return the size of the largest tangent."""
-        return max(self._sizes.values(), default=0.0)
+        self.record_stiffening(volumes, moduli)
 
     def apply(self, part: slice, x: Floats, shares: Floats) -> Floats:
         """Multiply ``x``, shaped ``(cells, points, m)``, for points with these shares of a cell."""

@@ -11,10 +11,18 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices, choice
 from dolfinx_let._errors import InputError
-from dolfinx_let._materials.protocol import CONDUCTION, Material, cauchy_of, strain_of, take
+from dolfinx_let._materials.law import Linear, respond, stored_energy
+from dolfinx_let._materials.protocol import (
+    CONDUCTION,
+    FINITE_STRAIN,
+    Material,
+    cauchy_of,
+    strain_of,
+    take,
+)
 from dolfinx_let._materials.tensors import von_mises
 from dolfinx_let._materials.virgin import shown_at_rest
-from dolfinx_let._parallel import collective
+from dolfinx_let._parallel import collective, from_all
 from dolfinx_let._points.blocks import Block
 from dolfinx_let._points.points import MaterialPoints
 
@@ -147,6 +155,31 @@ def field_parts(
     yield None, rows, Fields(x, indices, volume, H, sigma, energy, {}, kinematics)
 
 
+def uniform_means(
+    points: MaterialPoints, block: Block, part: slice, sample: Sampler
+) -> Fields | None:
+    """Return the cell means of the gradient, the stress and the energy, if there is a short way.
+
+    In one uniform material with Hooke's or Fourier's law, they need it only once for each cell.
+    """
+    mixture, layout, law = block.mixture, points.layout, block.mixture.laws[0]
+    plain = isinstance(law, Linear) and layout.kinematics != FINITE_STRAIN
+    if not (plain and mixture.is_uniform) or mixture.nodes or np.ndim(points.last.temperature):
+        return None
+    gradient, weights = sample(block.cells[part])[0], block.weights(part)
+    gradient, volume = block.material_gradient(part, gradient), weights.sum(axis=1)
+    shares = weights / volume[:, None]
+    mean = shares[:, None] @ gradient
+    H, [constants] = layout.expand(mean), mixture.constants(part, 1, points.last)
+    # The energy is that of the mean, and that of the deviations from it.
+    deviation = (gradient - mean).reshape(-1, len(layout.active))
+    tangent = constants["tangent"].reshape(H[0].size, -1)[np.ix_(layout.active, layout.active)]
+    work = np.einsum("na,na->n", deviation @ tangent, deviation).reshape(shares.shape)
+    energy = stored_energy(law, H, {}, constants) + np.einsum("cq,cq->c", shares, work) / 2
+    stress, cells = respond(law, H, {}, 0.0, constants).stress, block.cells[part]
+    return Fields(np.zeros((len(H), 0)), cells, volume, H, stress, energy, {}, layout.kinematics)
+
+
 def _no_fields(points: MaterialPoints, phase: int | None) -> Fields:
     none, tensors = np.zeros(0), np.zeros((0, *points.layout.shape))
     state, grain = {}, None
@@ -207,5 +240,5 @@ def local_fields(
     if gather:
         if grid_cells is None:
             result = replace(result, cell=result.cell + (comm.exscan(cells) or 0))
-        result, cells = _join(comm.allgather(result)), comm.allreduce(cells)
+        result, cells = _join(from_all(comm, result)), comm.allreduce(cells)
     return replace(result, _shape=grid_cells or (cells,))

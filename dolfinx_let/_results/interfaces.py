@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError
 from dolfinx_let._materials.protocol import CONDUCTION
+from dolfinx_let._parallel import from_all
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,5 +78,5 @@ def fields_on(
     turned = [(sense * values.T).T[rows] for values in (every.normal, every.traction, every.jump)]
     arrays: Any = every.x[rows], turned[0], every.area[rows], *turned[1:]
     if gather:
-        arrays = map(np.concatenate, zip(*comm.allgather(arrays), strict=True))
+        arrays = map(np.concatenate, zip(*from_all(comm, arrays), strict=True))
     return InterfaceFields(*arrays, _kinematics=every._kinematics)  # type: ignore[misc] # noqa: SLF001

@@ -15,7 +15,14 @@ from dolfinx_let._materials.protocol import CONDUCTION, Material, State
 from dolfinx_let._materials.tensors import COMPONENTS, von_mises
 from dolfinx_let._parallel import collective
 from dolfinx_let._points.points import MaterialPoints
-from dolfinx_let._results.fields import Fields, Sampler, field_parts, integrals, means
+from dolfinx_let._results.fields import (
+    Fields,
+    Sampler,
+    field_parts,
+    integrals,
+    means,
+    uniform_means,
+)
 from dolfinx_let._results.interfaces import Surfaces
 from dolfinx_let._results.outlines import Outlines, Sharp
 
@@ -181,10 +188,10 @@ def _patches(surfaces: Surfaces | None, dim: int) -> tuple[Indices, Floats, dict
 
 def _with_von_mises(data: dict[str, Floats]) -> dict[str, Floats]:
     for name in [name for name in data if name.startswith("stress")]:
-        parts = (data[name][part][:, _FULL] for part in chunks(len(data[name]) or 1, 1 << 16))
-        data["von Mises" + name.removeprefix("stress")] = np.concatenate(
-            list(map(von_mises, parts))
-        )[:, None]
+        own = data["von Mises" + name.removeprefix("stress")] = data[name][:, :1].copy()
+        for part in chunks(len(own), 1 << 12):
+            rows = part.start + np.flatnonzero(~np.isnan(own[part, 0]))
+            own[rows, 0] = von_mises(data[name][rows][:, _FULL])
     return data
 
 
@@ -216,6 +223,12 @@ def _cell_means(points: MaterialPoints, sample: Sampler, names: list[str]) -> di
 
     for block, part in points.parts():
         cells, whole = block.cells[part], block.weights(part).sum(axis=1)
+        if (found := uniform_means(points, block, part, sample)) is not None:
+            own_suffix = suffixes[1 + block.mixture.indices[0, 0]] if names else ""
+            data["energy"][cells, 0] = found.energy
+            for key, values in _tensors(found, conducts).items():
+                data[key][cells] = data[key + own_suffix][cells] = values
+            continue
         # The mixture comes before the first phase, and a phase may be in several layers.
         seen = np.zeros((len(suffixes), len(cells)))
         for phases, rows, fields in field_parts(points, block, part, sample):

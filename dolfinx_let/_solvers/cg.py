@@ -6,6 +6,7 @@ these take fewer vectors and fewer passes over them.
 
 from collections.abc import Callable
 from enum import Enum
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -14,6 +15,7 @@ import numpy as np
 
 from dolfinx_let._arrays import Floats
 from dolfinx_let._kernels.compiled import kernel
+from dolfinx_let._kernels.lanes import WIDTH, lane_sum, load, splat, store
 from dolfinx_let._parallel import total
 
 MAX_ITERATIONS = 5000
@@ -46,13 +48,21 @@ class Outcome(NamedTuple):
     direction: Floats | None = None
 
 
-@kernel
-def _update_residual(r: Floats, length: float, product: Floats) -> None:
-    for i in range(len(r)):
+@partial(kernel, allocates=False)
+def _update_residual(r: Floats, length: float, product: Floats) -> float:
+    """Return the sum of the squares too, which is taken in the same pass."""
+    whole, squares, rest = len(r) - len(r) % WIDTH, splat(0), 0.0
+    for i in range(0, whole, WIDTH):
+        new = load(r, i) - length * load(product, i)
+        store(r, i, new)
+        squares += new * new
+    for i in range(whole, len(r)):
         r[i] -= length * product[i]
+        rest += r[i] ** 2
+    return rest + lane_sum(squares)
 
 
-@kernel
+@partial(kernel, allocates=False)
 def _update_iterate_and_direction(
     x: Floats, length: float, direction: Floats, factor: float, z: Floats
 ) -> None:
@@ -92,8 +102,7 @@ def conjugate_gradients(
         k, last, curvature = k + 1, curvature, dot(direction, work)
         if curvature == 0 or np.sign(curvature) == -np.sign(last):
             return Outcome(x, k, Ending.INDEFINITE_OPERATOR, direction)
-        _update_residual(r, length := rz / curvature, work)
-        norm = np.sqrt(dot(r, r))
+        norm = np.sqrt(total(comm, _update_residual(r, length := rz / curvature, work)))
         monitor(k, norm / first)
     _update_iterate_and_direction(x, length, direction, 0.0, work)
     return Outcome(x, k, Ending.CONVERGED if norm <= rtol * first < np.inf else ending)

@@ -223,6 +223,7 @@ class Newton:
                 damping.adapt(length, improved=self._norm(residual.values) < norm)
                 if share and norm < _NEARLY_CONVERGED * rule.first:
                     rule.allow_more(1)
+            del step, downhill  # The next linear solve needs their memory.
 
     def _second_step(
         self, system: System, rule: StoppingRule, x: Floats, residual: Residual

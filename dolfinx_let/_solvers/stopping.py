@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_let._arrays import EPS, Floats
 from dolfinx_let._errors import ConvergenceError
+from dolfinx_let._materials.void import RESIDUAL_STIFFNESS
 from dolfinx_let._solvers.options import SolverOptions
 
 # The residual need not fall below this multiple of the round-off in its terms.
@@ -17,6 +18,9 @@ _LEAST_RTOL = 1e-13
 
 # The shares of the load that round-off, and the token stiffness of pores, may carry.
 _ROUND_OFF_SHARE, _PORE_SHARE = 1e-5, 1e-4
+
+# Over those of the softest solid, forces count as none below this times rtol and below that share.
+_VANISHED, _LEAST_CARRIED = 30, 1e-5
 
 # Strains that exceed the predicted ones by this factor belong to a collapse.
 _COLLAPSE = 1e4
@@ -99,15 +103,23 @@ class StoppingRule:
             raise ConvergenceError("the residual is not finite")
         self._magnitudes.append(residual.magnitude)
         self._require_bounded(residual)
+        self.target = self._target_at(residual)
+        return norm <= self.target
+
+    def _target_at(self, residual: Residual) -> float:
         # At high contrast the first residual is that of the stiff phase under the soft one's
         # strain, and dwarfs the forces in the solution. Then those set the tolerance.
         # They vanish when a body is unloaded, hence the lower limit.
-        self.target = max(
+        target = max(
             self._rtol * min(self.first, 10 * residual.force),
             min(self._rtol, _LEAST_RTOL) * self.first,
             _ROUND_OFF * residual.magnitude,
         )
-        return norm <= self.target
+        # They also vanish if the solid is not connected. To go on would only solve the pores.
+        in_solid = residual.pore_force / RESIDUAL_STIFFNESS
+        if residual.force < min(_VANISHED * self._rtol, _LEAST_CARRIED) * in_solid:
+            return max(target, self._rtol * min(self.first, in_solid))
+        return target
 
     def require_progress(self, indefinite: bool, linear_solver_failed: bool) -> None:
         """Raise if further iterations are of no use."""

@@ -34,6 +34,7 @@ class SplitEquations(GridEquations):
         self._split = SplitForces(geometry, bonding, modes, points)
         super().__init__(geometry.partition, modes, points, boundary, solver, self._split)
         self._inverses: Floats | None = None
+        self._walls = None  # A sliver's stiffness is in the tail's blocks.
 
     def linearize(self) -> None:
         """Prepare both parts of the preconditioner."""

@@ -181,6 +181,8 @@ def test_a_cold_start_on_two_ranks_works_and_new_parameters_compile_nothing(fold
             case = write(folder / "case.toml", text)
             process = python("-m", "dolfinx_let", "run", case, "-o", folder, ranks=2, **caches)
             assert process.returncode == 0, process.stderr
+            if backend == "grid":
+                assert process.stderr.count("Compiling") == (not compiled)
         files = [p for p in (folder / "cache").rglob("*") if p.suffix in (".so", ".nbc")]
         compiled.append({path: path.stat().st_mtime_ns for path in files})
     assert {path.suffix for path in compiled[0]} == {".so", ".nbc"}

@@ -4,6 +4,10 @@ A box is given by its cell, its ``lower`` corner and its ``size``. It is sampled
 where bit j of the number says which end of axis j, and last at its centre.
 """
 
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
@@ -47,126 +51,157 @@ def below_plane(mean: Floats, slopes: Floats) -> Floats:
 
 
 @helper
-def _shape_functions(xi: Floats, simplex: bool, N: Floats) -> None:
-    """Set the cell's shape functions at the point ``xi`` of the unit cube."""
-    N[0] = 1
-    for j in range(len(xi)):
-        for a in range(1 if simplex else 1 << j):
-            new = j + 1 if simplex else a + (1 << j)
-            N[new] = N[a] * xi[j]
-            N[a] -= N[new]
-
-
-@kernel
-def sample(
-    corners: Floats, cell: Indices, lower: Floats, size: float, simplex: bool
-) -> tuple[Floats, Floats]:
-    """Interpolate the cells' ``corners``, ``(cells, corners, rows)``, whose first rows are x.
-
-    Returns:
-        The values ``(rows, boxes, samples)``, and the boxes' mean edges ``(boxes, axis, 3)``.
-    """
-    (n, dim), rows = lower.shape, corners.shape[2]
-    values, edges = np.empty((rows, n, 2**dim + 1)), np.zeros((n, 3, 3))
-    xi, N = np.empty(dim), np.empty(corners.shape[1])
-    for box in range(n):
-        own = corners[cell[box]]
-        for p in range(2**dim + 1):
-            for j in range(dim):
-                xi[j] = lower[box, j] + size * (p >> j & 1 if p < 2**dim else 0.5)
-            _shape_functions(xi, simplex, N)
-            for i in range(rows):
-                offset = 0.0
-                for a in range(1, len(N)):
-                    offset += N[a] * (own[a, i] - own[0, i])
-                values[i, box, p] = own[0, i] + offset
-                if i < dim and p < 2**dim:
-                    for j in range(dim):
-                        edges[box, j, i] += (2 * (p >> j & 1) - 1) * offset / 2 ** (dim - 1)
-    return values, edges
+def _interpolate(own: Floats, xi: Any, dim: int, simplex: bool) -> float:
+    """Return a cell's value, less its first corner's, at the point ``xi`` of the unit cube."""
+    if simplex:
+        value, rest = 0.0, 1.0
+        for j in range(dim):
+            value += rest * xi[j] * (own[j + 1] - own[0])
+            rest -= rest * xi[j]
+        return value
+    low = xi[0] * (own[1] - own[0])
+    low += xi[1] * (own[2] - own[0] + xi[0] * (own[3] - own[2]) - low)
+    if dim == 2:
+        return low
+    high = own[4] - own[0] + xi[0] * (own[5] - own[4])
+    high += xi[1] * (own[6] - own[0] + xi[0] * (own[7] - own[6]) - high)
+    return low + xi[2] * (high - low)
 
 
 @helper
-def _fit(phi: Floats, dim: int, slopes: Floats) -> tuple[float, float, float]:
+def fit(phi: Floats, dim: int, slopes: Floats) -> tuple[float, float, float]:
     """Fit a plane to φ over its largest size. Return its mean, its misfit, and φ's sign margin.
 
     The margin is negative where φ may change sign. It follows the bending of φ, which is what gives
     away a feature between the corners.
     """
-    n, largest = 2**dim, 1e-300
-    for value in phi:
-        largest = max(largest, abs(value))
-    average = misfit = reach = 0.0
-    slopes[:] = 0
+    n, largest = 1 << dim, 1e-300
+    for p in range(n + 1):
+        largest = max(largest, abs(phi[p]))
+    scale = 1 / largest
+    average = x = y = z = misfit = reach = 0.0
     for p in range(n):
-        average += phi[p] / largest / n
-        for j in range(dim):
-            slopes[j] += (2 * (p >> j & 1) - 1) * phi[p] / largest * 2 / n
+        value = phi[p] * scale / n
+        average += value
+        x += (4 * (p & 1) - 2) * value
+        y += (2 * (p & 2) - 2) * value
+        z += ((p & 4) - 2) * (dim - 2) * value
     for p in range(n):
-        plane = average
-        for j in range(dim):
-            plane += ((p >> j & 1) - 0.5) * slopes[j]
-        misfit = max(misfit, abs(phi[p] / largest - plane))
-        reach = max(reach, abs(phi[p] - phi[n]) / largest)
-    center = phi[n] / largest
+        plane = average + ((p & 1) - 0.5) * x + ((p >> 1 & 1) - 0.5) * y + ((p >> 2) - 0.5) * z
+        misfit = max(misfit, abs(phi[p] * scale - plane))
+        reach = max(reach, abs(phi[p] - phi[n]))
+    slopes[0], slopes[1], slopes[2], center = x, y, z, phi[n] * scale
     bend = abs(average - center)
-    return (2 * center + average) / 3, misfit + bend, abs(center) - reach - 3 * bend
+    return (2 * center + average) / 3, misfit + bend, abs(center) - reach * scale - 3 * bend
 
 
-@kernel
-def accumulate(
-    phi: Floats,
-    edges: Floats,
-    cell: Indices,
-    lower: Floats,
-    size: float,
-    weight: Floats,
-    simplex: bool,
-    is_last: bool,
-    sums: Floats,
-) -> Floats:
-    """Add each box to its cell's ``sums``, and return the weights that pass on to its halves."""
-    dim, passed = lower.shape[1], np.zeros(len(phi))
-    slopes, faces, normal = np.empty(3), np.empty((3, 3)), np.empty(3)
-    for box in range(len(phi)):
-        mean, bend, margin = _fit(phi[box], dim, slopes)
-        error = (
-            size
-            * bend
-            / (np.sqrt(slopes[0] ** 2 + slopes[1] ** 2 + slopes[2] ** 2) + bend + 1e-300)
+@helper
+def halved_share(size: float, misfit: float, slopes: Floats) -> float:
+    """Return how much of a box that the interface may cut passes on to its halves."""
+    slope = np.sqrt(slopes[0] ** 2 + slopes[1] ** 2 + slopes[2] ** 2)
+    return min(max(size * misfit / (slope + misfit + 1e-300) / _FLATNESS - 1, 0), 1)
+
+
+@helper
+def add_box(
+    mean: float, slopes: Floats, inverse: Floats, volume: float, size: float, sums: Floats
+) -> None:
+    """Add a box to its cell's ``sums``. ``inverse`` is a positive multiple of ∂ξ/∂x."""
+    share = _below_plane(mean, slopes)
+    sums[VOLUME] += volume
+    sums[INSIDE] += volume * share
+    if 0 < share < 1 and volume > 0:
+        x = slopes[0] * inverse[0, 0] + slopes[1] * inverse[1, 0] + slopes[2] * inverse[2, 0]
+        y = slopes[0] * inverse[0, 1] + slopes[1] * inverse[1, 1] + slopes[2] * inverse[2, 1]
+        z = slopes[0] * inverse[0, 2] + slopes[1] * inverse[1, 2] + slopes[2] * inverse[2, 2]
+        scale, area = (
+            1 / np.sqrt(x * x + y * y + z * z),
+            volume / size * np.sqrt(share * (1 - share)),
         )
-        if margin < 0 and not is_last:
-            # A collapsed box has an uneven volume, which only halving resolves.
-            part = 1.0 if simplex and size > 1 / 8 else min(max(error / _FLATNESS - 1, 0), 1)
-            passed[box] = part * weight[box]
+        normal = x * scale, y * scale, z * scale
+        for i in range(3):
+            sums[NORMAL + i] += area * normal[i]
+            for j in range(3):
+                sums[SPREAD + 3 * i + j] += area * normal[i] * normal[j]
 
-        E = edges[box]
-        if dim == 2:
-            E[2, 2] = 1
-        for j in range(3):
-            for i in range(3):
-                a, b, k, m = (j + 1) % 3, (j + 2) % 3, (i + 1) % 3, (i + 2) % 3
-                faces[j, i] = E[a, k] * E[b, m] - E[a, m] * E[b, k]
-        determinant = E[0, 0] * faces[0, 0] + E[0, 1] * faces[0, 1] + E[0, 2] * faces[0, 2]
-        kept, share = (weight[box] - passed[box]) * abs(determinant), _below_plane(mean, slopes)
-        if simplex and dim == 3:
-            # Correct the central Jacobian of a collapsed cube, (1 − ξ)² (1 − η), to its mean.
-            kept *= 1 + size**2 / 12 / (1 - lower[box, 0] - size / 2) ** 2
-        own = sums[cell[box]]
-        own[VOLUME] += kept
-        own[INSIDE] += kept * share
 
-        if 0 < share < 1 and kept > 0:
-            for i in range(3):
-                normal[i] = (
-                    slopes[0] * faces[0, i] + slopes[1] * faces[1, i] + slopes[2] * faces[2, i]
-                )
-            length = np.sign(determinant) * np.sqrt(
-                normal[0] ** 2 + normal[1] ** 2 + normal[2] ** 2
+@cache
+def box_kernels(dim: int, simplex: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """Return the kernels that come before and after the level set is evaluated."""
+    n = 2**dim
+
+    def sample(
+        corners: Floats, cell: Indices, lower: Floats, size: float, values: Floats, edges: Floats
+    ) -> None:
+        """Interpolate the cells' ``corners``, ``(cells, rows, corners)``, whose first rows are x.
+
+        This sets the ``values``, ``(rows, boxes, samples)``, and the boxes' mean ``edges``,
+        ``(boxes, axis, 3)``.
+        """
+        for box in range(len(cell)):
+            start = lower[box, 0], lower[box, 1], lower[box, dim - 1]
+            for i in range(len(values)):
+                own, x, y, z = corners[cell[box], i], 0.0, 0.0, 0.0
+                for p in range(n):
+                    xi = (
+                        start[0] + size * (p & 1),
+                        start[1] + size * (p >> 1 & 1),
+                        start[2] + size * (p >> 2),
+                    )
+                    offset = _interpolate(own, xi, dim, simplex)
+                    values[i, box, p] = own[0] + offset
+                    x += (2 * (p & 1) - 1) * offset
+                    y += ((p & 2) - 1) * offset
+                    z += (2 * (p >> 2) - 1) * (dim - 2) * offset
+                xi = start[0] + size / 2, start[1] + size / 2, start[2] + size / 2
+                values[i, box, n] = own[0] + _interpolate(own, xi, dim, simplex)
+                if i < dim:
+                    edges[box, 0, i], edges[box, 1, i], edges[box, 2, i] = (
+                        2 * x / n,
+                        2 * y / n,
+                        2 * z / n,
+                    )
+
+    def accumulate(
+        phi: Floats,
+        edges: Floats,
+        cell: Indices,
+        lower: Floats,
+        size: float,
+        weight: Floats,
+        is_last: bool,
+        sums: Floats,
+        passed: Floats,
+        work: Floats,
+    ) -> None:
+        """Add each box to its cell's ``sums``, and set the weights ``passed`` on to its halves."""
+        slopes, faces = work[3], work[:3]
+        for box in range(len(phi)):
+            mean, misfit, margin = fit(phi[box], dim, slopes)
+            if margin < 0 and not is_last:
+                # A collapsed box has an uneven volume, which only halving resolves.
+                part = 1.0 if simplex and size > 1 / 8 else halved_share(size, misfit, slopes)
+                passed[box] = part * weight[box]
+
+            E = edges[box]
+            if dim == 2:
+                E[2, 2] = 1
+            determinant = (
+                E[0, 0] * (E[1, 1] * E[2, 2] - E[1, 2] * E[2, 1])
+                + E[0, 1] * (E[1, 2] * E[2, 0] - E[1, 0] * E[2, 2])
+                + E[0, 2] * (E[1, 0] * E[2, 1] - E[1, 1] * E[2, 0])
             )
-            area = kept / size * np.sqrt(share * (1 - share))
-            for i in range(3):
-                own[NORMAL + i] += area * normal[i] / length
-                for j in range(3):
-                    own[SPREAD + 3 * i + j] += area * (normal[i] / length) * (normal[j] / length)
-    return passed
+            kept, sense = (weight[box] - passed[box]) * abs(determinant), np.sign(determinant)
+            for j in range(3):
+                for i in range(3):
+                    a, b, k, m = (j + 1) % 3, (j + 2) % 3, (i + 1) % 3, (i + 2) % 3
+                    faces[j, i] = sense * (E[a, k] * E[b, m] - E[a, m] * E[b, k])
+            if simplex and dim == 3:
+                # Correct the central Jacobian of a collapsed cube, (1 − ξ)² (1 − η), to its mean.
+                kept *= 1 + size**2 / 12 / (1 - lower[box, 0] - size / 2) ** 2
+            add_box(mean, slopes, faces, kept, size, sums[cell[box]])
+
+    return (
+        kernel(sample, dim, simplex, allocates=False),
+        kernel(accumulate, dim, simplex, allocates=False),
+    )

@@ -64,7 +64,7 @@ class GridCells:
 
     def patches(self, bounds: Bounds | None = None) -> Iterator[Patch]:
         """Yield slabs of the cells that meet a box or its periodic images."""
-        first, *others = (self._meeting(axis, bounds) for axis in range(len(self.shape)))
+        first, *others = (self.meeting(axis, bounds) for axis in range(len(self.shape)))
         if plane := prod(map(len, others)):
             for rows in chunks(len(first), max(1, _PATCH_SIZE // plane)):
                 yield self._patch([first[rows], *others])
@@ -73,10 +73,11 @@ class GridCells:
         """Return the coordinates of some cells' corners, ``(3, cells, corners)``."""
         x = np.zeros((3, len(cells), len(self.element.corners)))
         for axis, index in enumerate(np.unravel_index(cells, self.shape)):
-            x[axis] = self._coordinates(axis, index[:, None] + self.element.corners[:, axis])
+            x[axis] = self.coordinates(axis, index[:, None] + self.element.corners[:, axis])
         return x
 
-    def _coordinates(self, axis: int, nodes: np.ndarray) -> Floats:
+    def coordinates(self, axis: int, nodes: np.ndarray) -> Floats:
+        """Return those of some of this block's nodes along an axis."""
         position = (nodes + self.ranges[axis].start) / self.grid.cells[axis]
         return self.grid.origin[axis] + self.grid.size[axis] * position
 
@@ -90,7 +91,8 @@ class GridCells:
         index = self.grid_indices(cells)[:, None]
         return self.grid.origin + (index + self.element.points) * self.grid.spacing
 
-    def _meeting(self, axis: int, bounds: Bounds | None) -> Indices:
+    def meeting(self, axis: int, bounds: Bounds | None) -> Indices:
+        """Return the cells along an axis that meet a box or its periodic images."""
         indices = np.arange(self.shape[axis])
         if bounds is None or not np.isfinite(bounds[1][axis] - bounds[0][axis]):
             return indices
@@ -107,7 +109,7 @@ class GridCells:
         shape = tuple(map(len, nodes))
         x = np.zeros((3, *shape))
         for axis, line in enumerate(np.ix_(*nodes)):
-            x[axis] = self._coordinates(axis, line)
+            x[axis] = self.coordinates(axis, line)
         lower = [np.searchsorted(n, i) for n, i in zip(nodes, indices, strict=True)]
         first = np.ravel_multi_index(np.ix_(*lower), shape).ravel()
         offsets = np.ravel_multi_index(tuple(self.element.corners.T.astype(int)), shape)

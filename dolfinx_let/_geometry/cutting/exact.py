@@ -7,6 +7,7 @@ is halved. The switch is a smooth blend, so the result stays continuous as the i
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,8 @@ from dolfinx_let._geometry.cutting import boxes
 from dolfinx_let._geometry.cutting.cuts import unit_normals
 from dolfinx_let._geometry.cutting.element import Element
 
-_MAX_LEVEL = {2: 8, 3: 5}
-_BOXES_AT_ONCE = 1 << 12
+MAX_LEVEL = {2: 8, 3: 5}
+_BOXES_AT_ONCE = 1 << 11
 
 # Gives φ from rows of values that are interpolated in the cells: x, y, z, and any others.
 Field = Callable[[Floats], Floats]
@@ -36,7 +37,11 @@ def integrate(field: Field, corners: Floats, element: Element) -> tuple[Floats, 
         corners: The values at the cells' corners that it takes, ``(rows, corners, n)``.
         element: Their reference cell.
     """
-    sums, dim = _sums(field, corners, element), element.dim
+    return fraction_and_normal(_sums(field, corners, element), element.dim)
+
+
+def fraction_and_normal(sums: Floats, dim: int) -> tuple[Floats, Floats]:
+    """Return the same from the cells' ``sums``."""
     spread = sums[:, boxes.SPREAD :].reshape(-1, 3, 3)[:, :dim, :dim]
     normal = _main_direction(spread, sums[:, boxes.NORMAL :][:, :dim])
     return sums[:, boxes.INSIDE] / sums[:, boxes.VOLUME], normal
@@ -51,23 +56,24 @@ def fraction_and_flatness(field: Field, corners: Floats, element: Element) -> tu
 
 
 def _sums(field: Field, corners: Floats, element: Element) -> Floats:
-    dim, n, simplex = element.dim, corners.shape[2], element.is_simplex
-    corners, sums = np.ascontiguousarray(corners.T), np.zeros((n, boxes.SUMS))
-    unit = np.abs(corners[..., :3] - corners[:, :1, :3]).max(axis=(1, 2))
+    dim, n = element.dim, corners.shape[2]
+    (sample, accumulate), work = boxes.box_kernels(dim, element.is_simplex), np.empty((4, 3))
+    corners, sums = np.ascontiguousarray(corners.transpose(2, 0, 1)), np.zeros((n, boxes.SUMS))
+    unit = np.abs(corners[:, :3] - corners[:, :3, :1]).max(axis=(1, 2))
     halves = np.indices((2,) * dim).reshape(dim, -1).T / 2
-    pending = [
+    pending: list[tuple[int, Any, Any, Any]] = [
         (0, np.arange(n)[p], np.zeros((n, dim))[p], np.ones(n)[p])
         for p in chunks(n, _BOXES_AT_ONCE)
     ]
     while pending:
         level, cell, lower, weight = pending.pop()
         where = cell, lower, 0.5**level
-        values, edges = boxes.sample(corners, *where, simplex)
+        values = np.empty((corners.shape[1], len(cell), 2**dim + 1))
+        edges, passed = np.zeros((len(cell), 3, 3)), np.zeros(len(cell))
+        sample(corners, *where, values, edges)
         phi = np.array(field(values), np.float64, order="C")
         edges /= unit[cell, None, None]
-        passed = boxes.accumulate(
-            phi, edges, *where, weight, simplex, level == _MAX_LEVEL[dim], sums
-        )
+        accumulate(phi, edges, *where, weight, level == MAX_LEVEL[dim], sums, passed, work)
         split = np.flatnonzero(passed)
         for part in chunks(len(split), _BOXES_AT_ONCE >> dim):
             children = (lower[split[part], None] + 0.5**level * halves).reshape(-1, dim)

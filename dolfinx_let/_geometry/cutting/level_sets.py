@@ -7,10 +7,11 @@ import numpy as np
 
 from dolfinx_let._arrays import EPS, Floats, Indices, Mask
 from dolfinx_let._errors import InputError
-from dolfinx_let._geometry.cutting import exact
-from dolfinx_let._geometry.cutting.cells import Cells, Patch
+from dolfinx_let._geometry.cutting import boxes, exact
+from dolfinx_let._geometry.cutting.cells import Cells, GridCells, Patch
 from dolfinx_let._geometry.cutting.cuts import SLIVER, unit_normals
 from dolfinx_let._geometry.cutting.element import Element
+from dolfinx_let._geometry.cutting.spheres import sphere_of, sphere_sums
 from dolfinx_let._geometry.shapes.primitives import Layer, Stack
 from dolfinx_let._geometry.shapes.shape import Shape, require_finite
 
@@ -100,7 +101,7 @@ def _true_cover(
         if shape is None:
             return values[3]
         found = shape._level_set(values.reshape(3, -1)).reshape(values.shape[1:])
-        return _snap(found, values) if shape._is_distance() else found
+        return _snap(found, patch.x) if shape._is_distance() else found
 
     corners = patch.x[:, patch.corners]
     if shape is None:
@@ -132,12 +133,22 @@ def _layer_fractions(layer: Layer, patch: Patch, element: Element, true: bool) -
     return np.sum([below(middle + half) - below(middle - half) for middle in middles], axis=0)
 
 
+def _filled_and_cut(fraction: Floats) -> tuple[Mask, Mask]:
+    filled = fraction >= 1 - SLIVER
+    return filled, (fraction > SLIVER) & ~filled
+
+
 def cover(region: Region, cells: Cells, true: bool) -> Iterator[Cover]:
     """Yield, patch by patch, how a region from ``on_cells`` covers them.
 
     The fractions are its ``true`` volumes, or else the nodal ones.
     """
     element = cells.element
+    if true and element.dim == 3 and isinstance(cells, GridCells) and (sphere := sphere_of(region)):
+        near, sums = sphere_sums(sphere, cells)
+        filled, cut = _filled_and_cut(sums[:, boxes.INSIDE] / sums[:, boxes.VOLUME])
+        yield Cover(near[filled], near[cut], *exact.fraction_and_normal(sums[cut], 3))
+        return
     for patch, phi in _sample(region, cells):
         normal = None
         if isinstance(region, Layer):
@@ -147,8 +158,7 @@ def cover(region: Region, cells: Cells, true: bool) -> Iterator[Cover]:
             fraction, normal = _true_cover(shape, phi, patch, element)
         else:
             fraction = inside_fraction(phi, element)
-        filled = fraction >= 1 - SLIVER
-        cut = (fraction > SLIVER) & ~filled
+        filled, cut = _filled_and_cut(fraction)
         if normal is None:
             normal = center_normals(phi[:, cut], patch.x[:, patch.corners[:, cut]], element)
         else:

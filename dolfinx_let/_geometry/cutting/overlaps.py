@@ -14,6 +14,7 @@ from dolfinx_let._geometry.cutting.cells import Cells
 from dolfinx_let._geometry.cutting.clipping import Subdivision, positive_part, subdivide
 from dolfinx_let._geometry.cutting.cuts import SLIVER, Parts, runs
 from dolfinx_let._geometry.cutting.level_sets import CornerValues, Region
+from dolfinx_let._geometry.cutting.spheres import are_apart
 
 # The steps along a cell's edge, by dimension and by whether the fractions are exact.
 _STEPS = {(2, False): 4, (2, True): 16, (3, False): 2, (3, True): 4}
@@ -152,7 +153,8 @@ def unite(
     """
     scale, exposure = np.ones((2, len(owner)))
     run = runs(parts.cell, parts.phase)[1]
-    shared = np.flatnonzero(np.bincount(run)[run] > 1)
+    may_overlap = (np.bincount(run) > 1) & ~are_apart(regions, owner, run, cells.lattice)
+    shared = np.flatnonzero(may_overlap[run])
     starts, dim = runs(run[shared])[0], cells.element.dim
     batch = starts * (_STEPS[dim, true] + 1) ** dim // _VALUES_AT_ONCE
     sampler = _Sampler(regions, owner, parts.cell, cells)

@@ -281,6 +281,8 @@ class Tiling(Shape):
         dim, size = len(self.size), self.size[:, None]
         x = x.copy()
         x[:dim] -= size * np.round((x[:dim] - self.center[:, None]) / size)
+        if len(self.shifts) == 1:
+            return self.shape._level_set(x)
         shifts = np.pad(self.shifts, ((0, 0), (0, 3 - dim)))
         return reduce(np.minimum, (self.shape._level_set(x - s[:, None]) for s in shifts))
 

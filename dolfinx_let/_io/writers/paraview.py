@@ -29,6 +29,17 @@ def _words(values: Any) -> str:
     return " ".join(map(str, np.asarray(values).tolist()))
 
 
+def _x_fastest(values: Floats) -> Floats:
+    """Return a row for each place of an array ``(*grid, components)``, in single precision."""
+    values, width = np.ascontiguousarray(values, np.float32), values.shape[-1]
+    # Whole rows move faster than their numbers, and a plane at a time stays in the cache.
+    rows = values.view(f"V{4 * width}").reshape(len(values), -1, values.shape[-2])
+    result = np.empty(rows.shape[::-1], rows.dtype)
+    for k in range(rows.shape[1]):
+        result[:, k] = rows[:, k].T
+    return result.view(np.float32).reshape(-1, width)
+
+
 def _image(piece: GridPiece, data: dict[str, Floats]) -> tuple[Any, Floats, dict[str, Floats]]:
     from vtkmodules.vtkCommonDataModel import vtkImageData
 
@@ -37,11 +48,8 @@ def _image(piece: GridPiece, data: dict[str, Floats]) -> tuple[Any, Floats, dict
     image.SetOrigin(in_space(piece.grid.origin))
     image.SetSpacing(in_space(piece.grid.spacing, 1.0))
 
-    def x_fastest(values: Floats) -> Floats:
-        return values.reshape(-1, values.shape[-1], order="F")
-
-    ordered = {name: x_fastest(values.reshape(*cells, -1)) for name, values in data.items()}
-    return image, x_fastest(piece.nodal), ordered
+    ordered = {name: _x_fastest(values.reshape(*cells, -1)) for name, values in data.items()}
+    return image, _x_fastest(piece.nodal), ordered
 
 
 def _main_dataset(snapshot: Snapshot) -> Any:
@@ -50,7 +58,7 @@ def _main_dataset(snapshot: Snapshot) -> Any:
         dataset, nodal, data = _image(piece, data)
     else:
         dataset, nodal = unstructured(piece), piece.nodal
-    add_arrays(dataset, {snapshot.unknown: in_space(nodal)}, data)
+    add_arrays(dataset, {snapshot.unknown: in_space(nodal) if nodal.shape[1] == 2 else nodal}, data)
     return dataset
 
 
@@ -102,7 +110,7 @@ def _write_piece(path: Path, dataset: Any) -> None:
     )
     writer.SetInputData(dataset)
     writer.SetHeaderTypeToUInt64()
-    writer.SetCompressionLevel(1)
+    writer.SetCompressorTypeToLZ4()  # zlib would take four times as long.
     writer.EncodeAppendedDataOff()
     with replacing(path) as unfinished, vtk_errors():
         writer.SetFileName(str(unfinished))

@@ -1,14 +1,16 @@
 """Small-strain J2 plasticity."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats
-from dolfinx_let._kernels.compiled import dense, kernel
+from dolfinx_let._arrays import Floats, Mask
+from dolfinx_let._kernels.compiled import dense, helper, kernel
+from dolfinx_let._kernels.lanes import Lanes
 from dolfinx_let._materials.constants import Arguments, free_strains, scalars, side_by_side
-from dolfinx_let._materials.law import Constants, Law
+from dolfinx_let._materials.law import CompactLaw, Constants, Law
 from dolfinx_let._materials.laws.elastic import bulk_and_shear
 from dolfinx_let._materials.laws.hardening import (
     Plastic,
@@ -23,6 +25,37 @@ from dolfinx_let._materials.tensors import isotropic_tensor
 _VOLUMETRIC = isotropic_tensor(1, 0).reshape(9, 9)
 _DEVIATORIC = isotropic_tensor(0, 0.5).reshape(9, 9)
 
+# The flat indices of xx, xy, xz, yy and yz, and the deviators that those components stand for.
+_KEPT = (0, 1, 2, 4, 5)
+_FROM_KEPT = np.eye(9)[list(_KEPT)] + np.diag([-1, 1, 1, -1, 1]) @ np.eye(9)[[8, 3, 6, 8, 7]]
+
+
+@helper
+def _return_map(
+    H: Floats, plastic: Floats, gamma: float, table: Floats, stress: Floats, change: Floats
+) -> tuple[float, float, float]:
+    """Set the flat stress and Δεᵖ. Return Δγ, and s and t in C = K I ⊗ I + s dev + t Δεᵖ ⊗ Δεᵖ."""
+    K, G, curve, back = table[0], table[1], (table[2], table[3], table[4], table[5]), table[6]
+    volume, square = H[0, 0] + H[1, 1] + H[2, 2], 0.0
+    for i in range(3):
+        for j in range(3):
+            a, mean = 3 * i + j, volume / 3 if i == j else 0.0
+            deviator = 2 * G * ((H[i, j] + H[j, i]) / 2 - mean - plastic[i, j])
+            stress[a] = deviator + 3 * K * mean
+            change[a] = deviator - 2 / 3 * back * plastic[i, j]
+            square += change[a] ** 2
+    trial, step, flow, along = np.sqrt(1.5 * square), 0.0, 0.0, 0.0
+    # A point that ended the last step on the yield surface starts this one as elastic.
+    if trial > flow_stress(curve, gamma)[0] * (1 + 1e-12):
+        step = radial_return(curve, gamma, trial, 3 * G + back)
+        slope = flow_stress(curve, gamma + step)[1]
+        flow = 1.5 * step / trial
+        along = 4 * G * G * (step / trial - 1 / (3 * G + back + slope)) / step**2
+    for a in range(9):
+        change[a] *= flow
+        stress[a] -= 2 * G * change[a]
+    return step, 2 * G - 4 * G * G * flow, along
+
 
 @kernel
 def _update(
@@ -30,42 +63,72 @@ def _update(
 ) -> tuple[Floats, Floats, Floats, Floats]:
     n = len(H)
     stress, tangent = np.empty((n, 9)), np.empty((n, 9, 9))
-    new_plastic, new_gamma = np.empty((n, 9)), np.empty(n)
-    direction = np.empty(9)
+    new_plastic, new_gamma, change = np.empty((n, 9)), np.empty(n), np.empty(9)
     for p in range(n):
         own = table[min(p, len(table) - 1)]
-        K, G, curve, back = own[0], own[1], (own[2], own[3], own[4], own[5]), own[6]
-        volume, square = H[p, 0, 0] + H[p, 1, 1] + H[p, 2, 2], 0.0
-        for i in range(3):
-            for j in range(3):
-                a, mean = 3 * i + j, volume / 3 if i == j else 0.0
-                deviator = 2 * G * ((H[p, i, j] + H[p, j, i]) / 2 - mean - plastic[p, i, j])
-                stress[p, a] = deviator + 3 * K * mean
-                direction[a] = deviator - 2 / 3 * back * plastic[p, i, j]
-                square += direction[a] ** 2
-        trial, step, flow, shear, along = np.sqrt(1.5 * square), 0.0, 0.0, 2 * G, 0.0
-        # A point that ended the last step on the yield surface starts this one as elastic.
-        if trial > flow_stress(curve, gamma[p])[0] * (1 + 1e-12):
-            step = radial_return(curve, gamma[p], trial, 3 * G + back)
-            slope = flow_stress(curve, gamma[p] + step)[1]
-            flow = 1.5 * step / trial
-            shear -= 4 * G * G * flow
-            along = 6 * G * G * (step / trial - 1 / (3 * G + back + slope)) / square
-        new_gamma[p] = gamma[p] + step
+        step, shear, along = _return_map(H[p], plastic[p], gamma[p], own, stress[p], change)
+        new_gamma[p], K = gamma[p] + step, own[0]
         for a in range(9):
-            stress[p, a] -= 2 * G * flow * direction[a]
-            new_plastic[p, a] = plastic[p, a // 3, a % 3] + flow * direction[a]
+            new_plastic[p, a], row = plastic[p, a // 3, a % 3] + change[a], along * change[a]
             for b in range(9):
                 elastic = K * _VOLUMETRIC[a, b] + shear * _DEVIATORIC[a, b]
-                tangent[p, a, b] = elastic + along * direction[a] * direction[b]
+                tangent[p, a, b] = elastic + row * change[b]
     return stress, tangent, new_plastic, new_gamma
 
 
-class _J2Law(Law):
-    """Its "table" holds K, G, the hardening curve and the kinematic modulus."""
+@partial(kernel, allocates=False)
+def _compact_update(
+    H: Floats, plastic: Floats, gamma: Floats, table: Floats, stress: Floats, numbers: Floats
+) -> None:
+    change = stress[len(H)]
+    for p in range(len(H)):
+        own, out = table[min(p, len(table) - 1)], numbers[p]
+        _, out[5], out[6] = _return_map(H[p], plastic[p], gamma[p], own, stress[p], change)
+        for k in range(5):
+            out[k] = change[_KEPT[k]]
+
+
+@helper
+def multiply_j2(numbers: Lanes, table: Lanes, x: Lanes, y: Lanes) -> None:
+    """Set the flat stress change ``y``. The ``table`` holds K, G and an added shear stiffness."""
+    xx, xy, xz, yy, yz = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
+    shears, volume = (x[1] + x[3], x[2] + x[6], x[5] + x[7]), x[0] + x[4] + x[8]
+    along = xx * (x[0] - x[8]) + yy * (x[4] - x[8])
+    along = numbers[6] * (along + xy * shears[0] + xz * shears[1] + yz * shears[2])
+    mean, shear = (table[0] - 1 / 3 * numbers[5]) * volume, numbers[5] + 2 * table[2]
+    y[0] = mean + shear * x[0] + along * xx
+    y[4] = mean + shear * x[4] + along * yy
+    y[8] = mean + shear * x[8] - along * (xx + yy)
+    y[1] = y[3] = 0.5 * shear * shears[0] + along * xy
+    y[2] = y[6] = 0.5 * shear * shears[1] + along * xz
+    y[5] = y[7] = 0.5 * shear * shears[2] + along * yz
+
+
+class _J2Law(CompactLaw):
+    """Its "table" holds K, G, the hardening curve and the kinematic modulus.
+
+    Its numbers are five components of Δεᵖ, which has no trace, and s and t of ``_return_map``.
+    """
+
+    numbers, symmetric_state = 7, ("plastic_strain_tensor",)
 
     def initial_state(self, n: int) -> State:
         return {"plastic_strain": np.zeros(n), "plastic_strain_tensor": np.zeros((n, 3, 3))}
+
+    def compact_update(self, H: Floats, state: State, table: Floats) -> tuple[Floats, Floats, Mask]:
+        old = state["plastic_strain_tensor"], state["plastic_strain"]
+        # The last row is room to work in.
+        stress, numbers = np.empty((len(H) + 1, 9)), np.empty((len(H), self.numbers))
+        _compact_update(*map(dense, (H, *old, table)), stress, numbers)
+        return stress[:-1].reshape(H.shape), numbers, np.isfinite(numbers[:, 0])
+
+    def advanced(self, state: State, numbers: Floats) -> State:
+        change = numbers[:, :5] @ _FROM_KEPT
+        step = np.sqrt(2 / 3 * np.einsum("na,na->n", change, change))
+        return {
+            "plastic_strain": state["plastic_strain"] + step,
+            "plastic_strain_tensor": state["plastic_strain_tensor"] + change.reshape(-1, 3, 3),
+        }
 
     def update(self, H: Floats, state: State, dt: float, constants: Constants) -> Response:
         old = state["plastic_strain_tensor"], state["plastic_strain"]

@@ -1,6 +1,7 @@
 """The compressible neo-Hookean law of the paper's Box 1."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from dolfinx_let._arrays import Floats, Mask, number
 from dolfinx_let._errors import InputError
 from dolfinx_let._kernels.compiled import dense, helper, kernel
+from dolfinx_let._kernels.lanes import Lanes, scratch
 from dolfinx_let._materials.built_in import Solid
 from dolfinx_let._materials.constants import Arguments, free_strains, scalars, side_by_side
-from dolfinx_let._materials.kinematics import deformation
-from dolfinx_let._materials.law import Constants, Law
+from dolfinx_let._materials.kinematics import add_turned, contract, deformation, invert
+from dolfinx_let._materials.law import CompactLaw, Constants, Law
 from dolfinx_let._materials.laws.elastic import bulk_and_shear
 from dolfinx_let._materials.protocol import FINITE_STRAIN, Response, State
 
@@ -59,8 +61,36 @@ def _update(H: Floats, table: Floats) -> tuple[Floats, Floats, Mask]:
     return P, A, valid
 
 
-class _NeoHookeanLaw(Law):
-    """Its "table" holds λ and μ. A point with det F ≤ 0 fails."""
+@partial(kernel, allocates=False)
+def _compact_update(H: Floats, table: Floats, P: Floats, F: Floats, valid: Mask) -> None:
+    for p in range(len(H)):
+        J, own = deformation(H[p], F[p], P[p]), table[min(p, len(table) - 1)]
+        valid[p], a = J > 0, own[1] - own[0] / 2 * (J * J - 1)
+        for i in range(3):
+            for j in range(3):
+                P[p, i, j] = own[1] * F[p, i, j] - a * P[p, i, j]
+
+
+@helper
+def multiply_neo_hookean(F: Lanes, table: Lanes, x: Lanes, y: Lanes) -> None:
+    """Set the flat stress change ``y``, as the A of ``elastic_point`` would."""
+    G, lam, mu = scratch(1, 9)[0], table[0], table[1]
+    J = invert(F, G)
+    pressure = lam * J * J * contract(G, x)
+    for a in range(9):
+        y[a] = mu * x[a] + pressure * G[a]
+    add_turned(mu - 0.5 * lam * (J * J - 1), G, x, y)
+
+
+class _NeoHookeanLaw(CompactLaw):
+    """Its "table" holds λ and μ, and its numbers are F. A point with det F ≤ 0 fails."""
+
+    numbers = 9
+
+    def compact_update(self, H: Floats, state: State, table: Floats) -> tuple[Floats, Floats, Mask]:
+        (P, F), valid = np.empty((2, *H.shape)), np.empty(len(H), bool)
+        _compact_update(dense(H), dense(table), P, F, valid)
+        return P, F.reshape(-1, 9), valid
 
     def update(self, H: Floats, state: State, dt: float, constants: Constants) -> Response:
         P, A, valid = _update(dense(H), dense(constants["table"]))
