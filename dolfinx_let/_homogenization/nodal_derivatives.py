@@ -7,13 +7,13 @@ changed together.
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_let._arrays import Floats, Indices, chunks
+from dolfinx_let._arrays import Floats, Indices
 from dolfinx_let._errors import InputError
 from dolfinx_let._geometry.shapes.nodal import NodalLevelSet
 from dolfinx_let._geometry.splitting.pieces import sums_by
@@ -30,20 +30,25 @@ from dolfinx_let._points.sensitivity import corner_rates, near_interface
 # The step for split cells, over the level set's size around a node. Thinner pieces are absorbed.
 _SPLIT_STEP = 3e-6
 
-_CELLS_AT_ONCE = 1 << 15
-
 
 def _work(block: Block, part: slice, gradients: Floats, loads: Sequence[UnitLoad]) -> Floats:
-    """Return the work of each load on each unit gradient, in a row for each linear cell."""
-    stresses = np.stack([block.stress_change(part, own) for own in gradients], axis=1)
+    """Return the work of each load on each unit gradient, in a row for each linear cell.
+
+    The ``gradients`` are ``(cells, loads, points, m)``.
+    """
+    count, tangents = len(gradients), block.tangents.matrices(part)
+    if block.layout.operator.couples or tangents.shape[1] > 1:
+        stresses = np.stack([block.stress_change(part, own) for own in gradients.swapaxes(0, 1)], 1)
+    else:
+        stresses = gradients.reshape(count, -1, tangents.shape[2]) @ tangents[:, 0]
+        stresses = stresses.reshape(gradients.shape)
     if heated := bool(loads[-1].temperature):
-        warm, cold = (block.stress(part, 0 * gradients[0], Increment(1.0, T)) for T in (1.0, 0.0))
+        warm, cold = (
+            block.stress(part, 0 * gradients[:, 0], Increment(1.0, T)) for T in (1.0, 0.0)
+        )
         stresses[:, -1] += block.layout.restrict(warm - cold)
     stresses *= block.weights(part)[:, None, :, None]
-    count = len(stresses)
-    strains = np.moveaxis(gradients[: len(loads) - heated], 0, 1).reshape(
-        count, -1, stresses[0, 0].size
-    )
+    strains = gradients.reshape(count, len(loads), -1)[:, : len(loads) - heated]
     return (strains @ stresses.reshape(count, len(loads), -1).swapaxes(1, 2)).reshape(count, -1)
 
 
@@ -53,15 +58,12 @@ def _linear(points: MaterialPoints) -> MaterialPoints:
 
 def _interface(core: CellCore, shape: NodalLevelSet) -> tuple[Indices, Indices, Floats, Floats]:
     """Return the cells near the interface, their nodes, the weights at each corner, and φ."""
-    cells, found = core.bare.quadrature.cells, []
+    cells, near = core.bare.quadrature.cells, [np.zeros(0, int)]
     with collective(core.comm):
-        for part in chunks(max(cells.count, 1), _CELLS_AT_ONCE):
-            own = np.arange(cells.count, dtype=np.int32)[part]
-            nodes, weights = shape._in_cells(cells.corner_points(own))  # noqa: SLF001
-            phi = np.einsum("nck,nk->nc", weights, shape.values.ravel()[nodes])
-            near = near_interface(phi)
-            found.append((own[near], nodes[near], weights[near], phi[near]))
-    return cast(Any, tuple(map(np.concatenate, zip(*found, strict=True))))
+        near += [own.cells[near_interface(shape(own.x)[own.corners.T])] for own in cells.patches()]
+        found = np.concatenate(near).astype(np.int32)
+        nodes, weights = shape._in_cells(cells.corner_points(found))  # noqa: SLF001
+    return found, nodes, weights, np.einsum("nck,nk->nc", weights, shape.values.ravel()[nodes])
 
 
 def _of_laminates(
@@ -69,15 +71,15 @@ def _of_laminates(
 ) -> Floats:
     """Return the derivatives of the work and then of the volumes, ``(cells, corners, ·)``."""
     equations, count = core.stepper.equations, len(core.unloaded.directions) * len(loads)
-    gradients = np.empty((len(loads), len(cells), core.layout.points, len(core.layout.active)))
-    for own, (u, H, _) in zip(gradients, loads, strict=True):
+    gradients = np.empty((len(cells), len(loads), core.layout.points, len(core.layout.active)))
+    for own, (u, H, _) in zip(gradients.swapaxes(0, 1), loads, strict=True):
         sample = equations.locate(u, H).sample
         own[:] = sample(cells)[0] if len(cells) else 0
 
     def measure(points: MaterialPoints) -> Floats:
         result = np.empty((len(cells), count))
         for block, part in _linear(points).parts() if loads else ():
-            result[block.cells[part]] = _work(block, part, gradients[:, block.cells[part]], loads)
+            result[block.cells[part]] = _work(block, part, gradients[block.cells[part]], loads)
         return result
 
     given = core.bare.quadrature, core.points, core.discretization, region, cells, phi, measure
@@ -104,7 +106,7 @@ def _of_pieces(core: CellCore, backend: Any, cells: Indices, loads: Sequence[Uni
             # A pore carries nothing, and is shown with a strain that it does not resist.
             is_cut = rows[0] >= cuts.count or len(block.mixture.laws) > 1
             if is_cut and not all(map(is_pore, block.mixture.laws)):
-                gradients = np.array([own.sample(rows)[0] for own in solutions])
+                gradients = np.stack([own.sample(rows)[0] for own in solutions], axis=1)
                 add(cuts.cell_of(rows), _work(block, part, gradients, loads))
         if loads:
             homes, gaps, forces = zip(*(own.gaps() for own in solutions), strict=True)

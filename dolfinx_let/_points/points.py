@@ -135,8 +135,10 @@ class MaterialPoints:
 
     def _mixed_cells(self) -> Iterator[Block]:
         cuts = self.cuts
-        keys = np.column_stack([self._keys[cuts.phases], cuts.cells >= cuts.count])
-        for rows in _groups(np.unique(keys, axis=0, return_inverse=True)[1].ravel()):
+        keys = np.zeros(len(cuts.cells), np.int64)
+        for column in (*self._keys[cuts.phases].T, cuts.cells >= cuts.count):
+            keys = np.unique(keys * (len(self._keys) + 1) + column, return_inverse=True)[1]
+        for rows in _groups(keys):
             present = [phase for phase in cuts.phases[rows[0]] if phase != MIXED]
             # Pores come off first, so that the solids of a cell form a laminate among themselves.
             order = np.argsort([not is_pore(self.phases[k].law) for k in present], kind="stable")
