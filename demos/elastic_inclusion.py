@@ -111,4 +111,4 @@ with study.figure("contrast", 1, 1) as axes:
             **STYLES[method],
         )
     axes.set(xlabel="$E_2/E_1$", ylabel="energy error", title=f"{n}×{n} cells")
-    axes.legend()
+    axes.figure.legend(loc="outside lower center", ncols=3, frameon=False)

@@ -75,7 +75,7 @@ with study.figure("response", 2, 3) as axes:
             axes[1, column].plot(list(ends), list(ends.values()), **STYLES[method])
         title = f"{mode}, {shown}×{shown}×{shown // 2}"
         axes[0, column].set(xlabel="ε" if mode == "tension" else "γ", ylabel="stress", title=title)
-        axes[1, column].set(xlabel="h", ylabel="stress at the largest load", xlim=0)
+        axes[1, column].set(xlabel="h", ylabel="stress at the largest load", xlim=(0, 0.22))
         axes[0, column].legend()
 
 if not study.options.only:

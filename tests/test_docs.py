@@ -10,7 +10,7 @@ from support import ROOT
 import dolfinx_let as let
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-RUNNABLE = [ROOT / "README.md", ROOT / "docs/getting-started.md", *ROOT.glob("docs/tutorials/*.md")]
+RUNNABLE = [page for page in PAGES if "\nimport dolfinx_let" in page.read_text(encoding="utf-8")]
 
 
 @pytest.mark.parametrize("page", sorted(RUNNABLE), ids=lambda page: page.stem)

@@ -161,18 +161,39 @@ def _count(
                 sums[2, k, i] += present * y[k, i] * y[k, i]
 
 
+@helper
+def _bits(j: int, dim: int) -> tuple[int, int, int, int, int, int]:
+    """Return the bits of axis j and of the other two: in a mode's number, and in a Gauss point's.
+
+    Basix numbers the points with the last axis running fastest. A plane's third axis has no bit.
+    """
+    n, following = 1 << dim, (j + 1) % dim
+    k, k1, q, q1 = 1 << j, 1 << following, n >> j + 1, n >> following + 1
+    return k, k1, n - 1 - k - k1, q, q1, n - 1 - q - q1
+
+
 @inlined
 def _differentiate(a: Lanes, slopes: Floats, x: Lanes, dim: int, columns: int) -> None:
-    """Set the flat gradients ``x`` at the points."""
+    """Set the flat gradients ``x`` at the Gauss points, and at the centre after them.
+
+    A mode's slopes at the Gauss points differ only in sign, so sums and differences give them all.
+    """
     n, c = a.shape
-    for q in range(len(slopes)):
+    for j in range(dim):
+        k, k1, k2, q, q1, q2 = _bits(j, dim)
+        s0, s1 = slopes[n - 1, k, j], slopes[n - 1, k + k1, j]
+        s2, s3 = (dim - 2) * slopes[n - 1, k + k2, j], (dim - 2) * slopes[n - 1, n - 1, j]
         for i in range(c):
-            for j in range(columns):
-                value = splat(0)
-                for k in range(n):
-                    if k >> j & 1 or (j == dim and k == 0):
-                        value += slopes[q, k, j] * a[k, i]
-                x[q, i * columns + j] = value
+            b = i * columns + j
+            v0, v1, v2, v3 = s0 * a[k, i], s1 * a[k + k1, i], s2 * a[k + k2, i], s3 * a[n - 1, i]
+            x[0, b] = x[q, b] = (v0 - v1) - (v2 - v3)
+            x[q1, b] = x[q + q1, b] = (v0 + v1) - (v2 + v3)
+            x[q2, b] = x[q + q2, b] = (v0 - v1) + (v2 - v3)
+            x[q1 + q2, b] = x[n - 1, b] = (v0 + v1) + (v2 + v3)
+            x[n, b] = v0
+    for q in range((n + 1) * (columns - dim)):
+        for i in range(c):
+            x[q, i * columns + dim] = a[0, i]
 
 
 @inlined
@@ -182,12 +203,24 @@ def _integrate(stress: Lanes, weighted: Floats, y: Lanes, dim: int, columns: int
     for k in range(n):
         for i in range(c):
             y[k, i] = splat(0)
-    for q in range(len(weighted)):
+    for j in range(dim):
+        k, k1, k2, q, q1, q2 = _bits(j, dim)
+        # In a plane, the sums below hold each point twice.
+        s0, s1 = n / 8 * weighted[n - 1, k, j], n / 8 * weighted[n - 1, k + k1, j]
+        s2, s3 = weighted[n - 1, k + k2, j], weighted[n - 1, n - 1, j]
         for i in range(c):
-            for j in range(columns):
-                for k in range(n):
-                    if k >> j & 1 or (j == dim and k == 0):
-                        y[k, i] += weighted[q, k, j] * stress[q, i * columns + j]
+            b = i * columns + j
+            v0, v1 = stress[0, b] + stress[q, b], stress[q1, b] + stress[q + q1, b]
+            v2, v3 = stress[q2, b] + stress[q + q2, b], stress[q1 + q2, b] + stress[n - 1, b]
+            y[k, i] += s0 * ((v3 + v2) + (v1 + v0))
+            y[k + k1, i] += s1 * ((v3 - v2) + (v1 - v0))
+            y[k + k2, i] += s2 * ((v3 + v2) - (v1 + v0))
+            y[n - 1, i] += s3 * ((v3 - v2) - (v1 - v0))
+            if len(weighted) > n:
+                y[k, i] += weighted[n, k, j] * stress[n, b]
+    for q in range(len(weighted) * (columns - dim)):
+        for i in range(c):
+            y[0, i] += weighted[q, 0, dim] * stress[q, i * columns + dim]
 
 
 @inlined

@@ -36,7 +36,7 @@ def peak_memory(
         solving + 0.7 * vector * (comm.size > 1) + properties * len(layout.active) * 0.7 * vector
     ]
     if checkpoints:
-        stages.append((2 + 2 * 2 ** points.cuts.normals.shape[2]) * vector + 6 * state)
+        stages.append((2 + 2 * 2 ** points.cuts.normals.shape[2]) * vector + 1.6 * state)
     if fields:
         named = len(points.phases) * (len(points.phases) <= MOST_PHASES)
         stages.append(3 * vector + rows * 8 * (5 + (1 + named) * (5 + 3 * layout.rows)))

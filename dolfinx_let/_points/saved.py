@@ -12,13 +12,13 @@ import numpy as np
 from dolfinx_let._arrays import Floats, Indices, chunks
 from dolfinx_let._errors import InputError
 from dolfinx_let._materials.law import probe
-from dolfinx_let._materials.protocol import put, take
+from dolfinx_let._materials.protocol import put
 from dolfinx_let._parallel import collective, total
 from dolfinx_let._points.placement import holders
 from dolfinx_let._points.points import MaterialPoints, StateView
 
 # Rows of arrays by name, with the global key of each row under "key".
-Records = dict[str, np.ndarray]
+Records = dict[str, Any]
 
 # Returns the rows of a named table for some keys, and says which were found.
 Lookup = Callable[[str, Indices], tuple[Records, np.ndarray]]
@@ -141,17 +141,35 @@ def _point_keys(points: MaterialPoints, keys: Indices, view: StateView) -> Indic
     return view.in_grains(keys[view.points // n] * n + view.points % n, points.grain_count)
 
 
+class _Column:
+    """A state variable of some views, which is put together only when NumPy asks for it.
+
+    So writing a checkpoint needs the memory of one variable at a time.
+    """
+
+    def __init__(self, views: list[StateView], age: str, name: str) -> None:
+        self._parts = [(getattr(view, age)[name], view.rows) for view in views]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        sample, start = self._parts[0][0][:0], 0
+        count = sum(len(rows) for _, rows in self._parts)
+        result = np.empty((count, *sample.shape[1:]), sample.dtype)
+        for values, rows in self._parts:
+            for part in chunks(len(rows), 1 << 14):
+                result[start:][part] = values[rows[part]]
+            start += len(rows)
+        return result
+
+
 def state_tables(points: MaterialPoints, keys: Indices, prefix: str = "") -> dict[str, Records]:
-    """Return the state of each material and each level of laminates, for the cells' ``keys``."""
-    parts: dict[str, list[Records]] = {}
+    """Return the state of each material and each level of laminates, valid until the next step."""
+    tables: dict[str, list[StateView]] = {}
     for view in points.state_views():
-        table = {"key": _point_keys(points, keys, view)}
-        for age in _AGES:
-            table |= {f"{age}/{k}": v for k, v in take(getattr(view, age), view.rows).items()}
-        parts.setdefault(prefix + view.name, []).append(table)
+        tables.setdefault(prefix + view.name, []).append(view)
     return {
-        name: {field: np.concatenate([table[field] for table in many]) for field in many[0]}
-        for name, many in parts.items()
+        name: {"key": np.concatenate([_point_keys(points, keys, view) for view in views])}
+        | {f"{age}/{k}": _Column(views, age, k) for age in _AGES for k in views[0].state}
+        for name, views in tables.items()
     }
 
 

@@ -289,7 +289,7 @@ def test_what_has_no_derivative_is_refused():
 
 @pytest.mark.serial
 def test_three_ranks_give_the_same():
-    chosen = "(parameters_equal or nodal_values) and (three or pore or nodes0) and not exact"
+    chosen = "(three-nodal or three-split or pore-ufl or filling0-nodal and nodes0) and solves"
     process = python(
         "-m",
         "mpi4py",

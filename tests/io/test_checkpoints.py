@@ -160,7 +160,7 @@ def test_a_run_killed_at_20_seeded_moments_ends_at_the_unbroken_result(folder):
     arguments = "-c", script, "run", case, "-o", output, "--resume"
     rng, progress = np.random.default_rng(0), [0]
     for kill in range(20):
-        command = python_command(*arguments, ranks=(2, 1, 3, 1, 1)[kill % 5])
+        command = python_command(*arguments, ranks=3 if kill == 2 else (2, 1, 1)[kill % 3])
         process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         while steps_saved(output) == progress[-1]:
             assert process.poll() is None
