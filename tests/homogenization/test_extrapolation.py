@@ -45,7 +45,7 @@ def test_an_image_is_refined_by_coarsening_it_less():
 
 
 def test_no_limit_is_claimed_when_memory_would_run_out(folder, monkeypatch, capsys):
-    monkeypatch.setenv("DOLFINX_LET_MEMORY_GB", "0.002")
+    monkeypatch.setenv("DOLFINX_LET_MEMORY_GB", "0.005")
     status, result = run(folder, SPHERE, command="converge")
     assert (status, result["converged"]) == (3, False)
     assert not {"stiffness", "error"} & result.keys()
