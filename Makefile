@@ -17,7 +17,7 @@ demo: setup
 	$(RUN) python demos/unit_cell.py
 
 test: setup
-	$(RUN) python -m pytest -q -n 2
+	$(RUN) python -m pytest -q -n 2 --dist worksteal
 	$(RUN) mpirun -n $(RANKS) python -m mpi4py -m pytest -q -x -m "not serial" -p no:cacheprovider
 
 lint: setup

@@ -1,4 +1,5 @@
 import gc
+import os
 from itertools import count
 from pathlib import Path
 
@@ -30,6 +31,8 @@ def pytest_configure(config):
     compiled._say_compiling = lambda: None
     if COMM.size > 1:
         gc.disable()
+    else:  # Tests start more ranks than there are cores, so those that wait should sleep.
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
 
 
 @pytest.hookimpl(trylast=True)

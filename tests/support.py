@@ -106,6 +106,11 @@ def write(path, content):
     return path
 
 
+def serial_unless(on_ranks, *values, **options):
+    """Return a test's parameters, which are repeated under mpirun only if ``on_ranks``."""
+    return pytest.param(*values, marks=() if on_ranks else pytest.mark.serial, **options)
+
+
 def python_command(*arguments, ranks=1):
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     return [*launcher, sys.executable, *map(str, arguments)]

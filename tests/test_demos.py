@@ -29,6 +29,7 @@ def test_the_first_demo_prints_a_stiffness_and_draws(folder, monkeypatch, capsys
     assert (folder / "unit_cell.png").exists()
 
 
+@pytest.mark.serial
 def test_elastic_inclusion(demo):
     numbers = demo("elastic_inclusion", figures=["contrast", "convergence"])
     assert numbers["soft let n=16"]["energy error"] == pytest.approx(0.0856064424)

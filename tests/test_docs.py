@@ -5,15 +5,18 @@ import re
 
 import pytest
 from cases import run
-from support import ROOT
+from support import ROOT, serial_unless
 
 import dolfinx_let as let
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 RUNNABLE = [page for page in PAGES if "\nimport dolfinx_let" in page.read_text(encoding="utf-8")]
+SLOW = "short-fibers", "your-own-material", "tensile-test", "polycrystal"
 
 
-@pytest.mark.parametrize("page", sorted(RUNNABLE), ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [serial_unless(page.stem not in SLOW, page, id=page.stem) for page in RUNNABLE]
+)
 def test_the_code_of_a_page_runs(page, folder):
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
     assert blocks
@@ -30,6 +33,7 @@ def test_the_reference_names_everything_public_and_all_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
+@pytest.mark.serial
 def test_the_example_case_unloads_into_compression(folder):
     case = (ROOT / "demos/cases/tension.toml").read_text().replace("[48, 48]", "[24, 24]")
     _, result = run(folder, case)

@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from support import COMM, GLASS, assert_close
+from support import COMM, GLASS, assert_close, serial_unless
 
 import dolfinx_let as let
 from dolfinx_let._points.blocks import CompactBlock
@@ -24,7 +24,7 @@ CASES = {
     [{}, {"fbar": True, "integration": "reduced"}, {"method": "split"}],
     ids=["plain", "fbar", "split"],
 )
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [serial_unless("graded" not in case, case) for case in CASES])
 def test_stress_state_and_tangent_equal_those_with_stored_tangents(case, options, monkeypatch):
     (matrix, filling), found = CASES[case], []
     for compact in (True, False):

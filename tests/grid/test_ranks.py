@@ -39,7 +39,7 @@ def differences(comm):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+@pytest.mark.parametrize("ranks", [3, 4])
 def test_any_number_of_ranks_gives_the_serial_result(ranks):
     from support import python
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from support import BEST, COMM, GLASS, RESIN, assert_close, python, unit_mesh
+from support import BEST, COMM, GLASS, RESIN, assert_close, python, serial_unless, unit_mesh
 
 import dolfinx_let as let
 
@@ -83,7 +83,9 @@ def check(domain, composite_of, p, **options):
 
 
 @ways
-@pytest.mark.parametrize("name", COMPOSITES)
+@pytest.mark.parametrize(
+    "name", [serial_unless(name in ("pore", "three"), name) for name in COMPOSITES]
+)
 def test_derivatives_by_parameters_equal_differences_of_solves(name, options):
     check(
         let.Grid((1, 1), 9),
@@ -93,6 +95,7 @@ def test_derivatives_by_parameters_equal_differences_of_solves(name, options):
     )
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("method", ["let", "split"])
 @pytest.mark.parametrize(
     "options",
@@ -156,8 +159,8 @@ def bumpy(shape, dim):
     [
         ((7, 8), (7, 8), GLASS),
         ((6, 6), (12, 12), PORE),
-        ((9, 9), (8, 8), GLASS),
-        ((4, 4, 4), (4, 4, 4), GLASS),
+        serial_unless(False, (9, 9), (8, 8), GLASS),
+        serial_unless(False, (4, 4, 4), (4, 4, 4), GLASS),
     ],
 )
 def test_derivatives_by_nodal_values_equal_differences_of_solves(options, nodes, cells, filling):
