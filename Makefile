@@ -11,6 +11,7 @@ setup: .venv/ready
 
 .venv/ready: pyproject.toml constraints.txt scripts/make_venv.sh
 	bash scripts/make_venv.sh
+	$(RUN) python scripts/precompile.py
 	touch $@
 
 demo: setup

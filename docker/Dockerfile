@@ -10,7 +10,7 @@ RUN python3 -m pip install --no-cache-dir -r docker/requirements.txt
 RUN command -v gfortran || (apt-get update && apt-get install -y --no-install-recommends gfortran)
 
 COPY . .
-RUN python3 -m pip install --no-cache-dir --no-deps --editable .
+RUN python3 -m pip install --no-cache-dir --no-deps --editable . && python3 scripts/precompile.py
 
 # Open MPI, if the image has that, would refuse root and more ranks than cores.
 ENV OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \

@@ -23,7 +23,7 @@ def test_a_grid_run_does_not_load_dolfinx():
     script = """
 import sys, dolfinx_let as let
 let.UnitCell(let.Grid((1, 1), 2), let.LinearElastic(E=1, nu=0)).stiffness()
-print(sorted({'dolfinx', 'ufl', 'jax', 'gmsh', 'matplotlib'} & sys.modules.keys()))
+print(sorted({'dolfinx', 'ufl', 'jax', 'gmsh', 'matplotlib', 'scipy.sparse'} & sys.modules.keys()))
 """
     assert python("-c", script).stdout.strip() == "[]"
 

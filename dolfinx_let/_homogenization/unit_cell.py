@@ -16,7 +16,6 @@ from dolfinx_let._homogenization.backend import make_backend
 from dolfinx_let._homogenization.bounds import bounds
 from dolfinx_let._homogenization.core import CellCore
 from dolfinx_let._homogenization.derivatives import Rates, by_parameters, unit_loads
-from dolfinx_let._homogenization.nodal_derivatives import by_nodal_values
 from dolfinx_let._homogenization.step import Step
 from dolfinx_let._homogenization.stiffness import Stiffness, strain_under
 from dolfinx_let._materials.protocol import CONDUCTION, SMALL_STRAIN, Material
@@ -174,6 +173,8 @@ class UnitCell:
             composite_of, "function_space"
         )
         if is_nodal and parameters is None:
+            from dolfinx_let._homogenization.nodal_derivatives import by_nodal_values
+
             return by_nodal_values(core, composite_of, loads)
         if (
             is_nodal
