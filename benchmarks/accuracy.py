@@ -1,4 +1,4 @@
-"""The error of each discretisation against the grid, as a Markdown table."""
+"""The error of each discretisation against the grid, on a hole and on grains. Prints tables."""
 
 import warnings
 
@@ -7,6 +7,7 @@ import numpy as np
 import dolfinx_let as let
 
 warnings.filterwarnings("ignore", "the mesh misses")
+warnings.simplefilter("ignore", let.AccuracyWarning)
 BEST = {"fractions": "exact", "integration": "reduced"}
 OPTIONS = [{"method": "ela"}, {"method": "gpla"}, {}, {"fractions": "exact"}, BEST]
 RESIN, MIDDLE = let.LinearElastic(E=1, nu=0.2), (0.5, 0.5, 0.5)
@@ -83,3 +84,28 @@ for name in CASES:
         errors = (f"{100 * (solve(name, n, options) / true - 1):+.2g}" for options in OPTIONS)
         row = ["" if k else name, "" if k else f"{true:.5g}", str(n), *errors]
         print("| " + " | ".join(row).replace("-", "−") + " |", flush=True)
+
+
+def plate(filling: object) -> let.Composite:
+    """Return one with a round hole."""
+    return let.Composite(RESIN, [(let.Sphere(MIDDLE[:2], 0.4), filling)])
+
+
+true = along(let.UnitCell(let.Grid((1, 1), 256), plate(let.Void()), method="split"))
+print("\n| A cut cell is | Error of C11 |\n|---|---|")
+for name, filling, options in (
+    ("A laminate with a very soft solid", let.LinearElastic(E=1e-7, nu=0.2), {}),
+    ("All solid or all pore", let.Void(), {"method": "ela"}),
+    ("The solid, in proportion", let.Void(), {}),
+    ("The same, exact and reduced", let.Void(), BEST),
+):
+    found = along(let.UnitCell(let.Grid((1, 1), 16), plate(filling), rtol=1e-6, **options))
+    print(f"| {name} | {100 * (found / true - 1):+.2g} % |")
+
+copper = let.LinearElastic(C11=168.4, C12=121.4, C44=75.4)
+grains = let.Composite.from_grains(let.random_grains((1, 1, 1), 1000), copper)
+print("\n| Copper, 1000 grains on 32³ | K | G |\n|---|---|---|")
+for integration in ("full", "reduced"):
+    C = let.UnitCell(let.Grid((1, 1, 1), 32), grains, integration=integration).stiffness().voigt
+    G = (1.5 * np.trace(C[:3, :3]) - C[:3, :3].sum() / 2 + 3 * np.trace(C[3:, 3:])) / 15
+    print(f"| {integration} | {C[:3, :3].mean():.3f} | {G:.2f} |")

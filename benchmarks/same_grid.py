@@ -57,6 +57,12 @@ def _at_once(bench: Bench, copies: int) -> Run:
         return max(pool.map(partial(ours, Job(128).case()), folders), key=lambda run: run.time)
 
 
+def _further_cells(bench: Bench, name: str, job: Job, run: Run) -> Row:
+    small = ours(Job(16, job.law).case(), bench.folder)
+    above = (run.memory - small.memory) / (job.n**3 - 16**3)
+    return Row(f"{name}: bytes for each further cell", f"{above:.0f}", "", "", "")
+
+
 def linear(bench: Bench) -> Iterator[Row]:
     """One load at 128³, and LET against ELA at 64³."""
     runs = _sphere(bench, Job(128), "linear 128³", two={"ranks": 2})
@@ -64,8 +70,7 @@ def linear(bench: Bench) -> Iterator[Row]:
     if peer:
         yield against("Linear, 128³, against FANS", own.time, peer.time, "≤ 0.5")
         yield against("Its memory", own.memory / 1e6, peer.memory / 1e6, unit="MB")
-    above = (own.memory - process(sys.executable, "-c", "import dolfinx_let").memory) / 128**3
-    yield Row("Its bytes a cell above the bare import", "", "", f"{above:.0f}", "≤ 350")
+    yield _further_cells(bench, "Linear, 128³", Job(128), own)
     values, axes = np.random.default_rng(0).random((3, 128, 128, 128)), (1, 2, 3)
     pair = seconds(lambda: fft.irfftn(fft.rfftn(values, axes=axes), axes=axes), 9)
     yield against("Its time against an FFT pair", own.time, pair)
@@ -88,10 +93,7 @@ def linear(bench: Bench) -> Iterator[Row]:
 
 
 def _against_fans(bench: Bench, name: str, job: Job, runs: dict[str, Run]) -> Iterator[Row]:
-    above = (runs["ours"].memory - ours(Job(16, job.law).case(), bench.folder).memory) / (
-        job.n**3 - 16**3
-    )
-    yield Row(f"{name}: bytes for each further cell", f"{above:.0f}", "", "", "")
+    yield _further_cells(bench, name, job, runs["ours"])
     if "FANS" in runs:
         own, peer = runs["ours"], runs["FANS"]
         yield against(f"{name}, against FANS", own.time, peer.time, "≤ 0.2")

@@ -64,7 +64,8 @@ with study.figure("sweeps", 2, 2) as axes:
                 panel.plot(list(found), list(found.values()), markersize=4, **STYLES[method])
         axes[row, 0].set(xlabel="α in degrees", ylabel="error", title=f"β = {beta}°, contrast 10")
         axes[row, 1].set(xlabel="$E_2/E_1$", xscale="log", title=f"β = {beta}°, α = 20°")
-    axes[0, 0].legend()
+    legend = axes[0, 0].get_legend_handles_labels()
+    axes[0, 0].figure.legend(*legend, loc="outside lower center", ncols=3, frameon=False)
 
 with study.figure("energy", 1, 3) as axes:
     for panel, method in zip(axes, METHODS, strict=True):

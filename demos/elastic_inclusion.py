@@ -110,5 +110,7 @@ with study.figure("contrast", 1, 1) as axes:
             linestyle="",
             **STYLES[method],
         )
-    axes.set(xlabel="$E_2/E_1$", ylabel="energy error", title=f"{n}×{n} cells")
+    axes.set(
+        xlabel="E of the matrix / E of the inclusion", ylabel="energy error", title=f"{n}×{n} cells"
+    )
     axes.figure.legend(loc="outside lower center", ncols=3, frameon=False)

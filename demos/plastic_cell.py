@@ -100,5 +100,5 @@ if not study.options.only:
             fields = cell.fields(gather=True)
             x = np.indices((n + 1, n + 1)) * 2 / n + 20 * np.moveaxis(cell.displacement(), -1, 0)
             image = panel.pcolormesh(*x, fields.per_cell(fields.stress[:, 0, 1]), vmin=40, vmax=72)
-            panel.set(aspect=1, title=f"LET, {n}×{n}")
+            panel.set(aspect=1, xlabel="x", ylabel="y", title=f"LET, {n}×{n}; displacements × 20")
         panel.figure.colorbar(image, ax=axes, label="$σ_{12}$")

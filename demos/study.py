@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,12 @@ from mpi4py import MPI
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
+
+import dolfinx_let as let
+
+# The demos measure the error of coarse grids, so they need no warning of it.
+warnings.simplefilter("ignore", let.AccuracyWarning)
+warnings.filterwarnings("ignore", "the mesh misses")
 
 STYLES: dict[str, dict[str, Any]] = {
     "let": {"color": "tab:red", "marker": "o", "label": "LET"},

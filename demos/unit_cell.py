@@ -24,7 +24,7 @@ whole, matrix = cell.fields(gather=True), cell.fields(resin, gather=True)
 fraction = 1 - np.bincount(matrix.cell, matrix.volume, 32**3).reshape(32, 32, 32) * 32**3
 
 if MPI.COMM_WORLD.rank == 0:
-    print(f"Effective stiffness\n{stiffness}\n")
+    print(f"Effective stiffness by LET, the paper's method\n{stiffness}\n")
     print(f"Young's modulus along (1, 0, 0): {stiffness.young_modulus((1, 0, 0)):.4f}")
     print(f"Young's modulus along (1, 1, 1): {stiffness.young_modulus((1, 1, 1)):.4f}")
 

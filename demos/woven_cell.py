@@ -103,6 +103,7 @@ if not study.options.only:
             x = (nodes + moved)[:, :, : n // 3 + 1] @ view.T
             for face in (np.s_[-1], np.s_[:, 0], np.s_[:, :, -1]):
                 panel.pcolormesh(*np.moveaxis(x[face], -1, 0), shades[face])
-            panel.set(title=mode if mode in MODES else "the fibres", aspect="equal")
+            panel.set(title=mode if mode in MODES else "the fibres, in blue", aspect="equal")
+            panel.use_sticky_edges = False
             panel.set_axis_off()
         panel.figure.colorbar(colors, ax=axes, label="energy density W", shrink=0.7)

@@ -42,8 +42,8 @@ from ._io.readers.surfaces import read_surface as read_surface
 from ._io.writers.paraview import FieldWriter as FieldWriter
 from ._io.writers.plots import plot_modulus as plot_modulus
 from ._io.writers.plots import plot_response as plot_response
-from ._io.writers.plots import plot_slice as plot_slice
 from ._io.writers.poles import plot_pole_figure as plot_pole_figure
+from ._io.writers.slices import plot_slice as plot_slice
 from ._materials.driver import History as History
 from ._materials.driver import check_tangent as check_tangent
 from ._materials.driver import drive as drive

@@ -8,7 +8,7 @@ from dolfinx_let._geometry.grid import Grid
 from dolfinx_let._homogenization.memory import peak_memory
 from dolfinx_let._homogenization.unit_cell import UnitCell, core_of
 from dolfinx_let._io.case.case_file import read_case
-from dolfinx_let._io.writers.plots import geometry_fields, slice_figure
+from dolfinx_let._io.writers.slices import geometry_fields, slice_figure
 
 
 def check(report: Report, case_file: Path, allow_code: bool) -> None:

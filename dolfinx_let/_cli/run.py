@@ -43,7 +43,7 @@ def _show_sample_load(case: Case, cell: UnitCell, report: Report) -> None:
 
 
 def _pictures(case: Case, cell: UnitCell, report: Report, found: dict[str, Any]) -> None:
-    from dolfinx_let._io.writers import plots
+    from dolfinx_let._io.writers import plots, slices
 
     if found.get("steps"):
         report.picture("response", plots.plot_response(cell.steps))
@@ -51,11 +51,11 @@ def _pictures(case: Case, cell: UnitCell, report: Report, found: dict[str, Any])
         report.picture("modulus", plots.plot_modulus(cell.stiffness()))
     if cell.steps:
         snapshot = core_of(cell).snapshot(case.materials)
-        shown = [*plots.geometry_fields(snapshot)[:1], "von Mises"]
+        shown = [*slices.geometry_fields(snapshot)[:1], "von Mises"]
         if "flux" in snapshot.data:
             shown[1] = f"flux {'xyz'[np.abs(cell.steps[-1].flux).argmax()]}"
         shown.append("plastic strain" if "plastic strain" in snapshot.data else "energy")
-        figure = plots.slice_figure(snapshot, shown)
+        figure = slices.slice_figure(snapshot, shown)
         load = core_of(cell).stepper.now.control.symbols()
         figure.suptitle(f"t = {cell.time:g}, {load}", fontsize="medium")
         report.picture("slices", figure)

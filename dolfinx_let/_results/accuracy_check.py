@@ -173,7 +173,7 @@ class AccuracyCheck:
         if (contrast or points.has_history) and not _only_grains(points):
             refine += " and integration = 'reduced'" * (self._options.integration == "full")
             return (
-                "the cells stiffen the gaps between stiff bodies, or bridge them",
+                "the cells beside stiff bodies are too stiff, or bridge the gaps between them",
                 f"{refine}, and see whether the result moves",
             )
         return coarse, refine

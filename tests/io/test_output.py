@@ -72,6 +72,22 @@ def test_a_user_s_problem_is_written_and_drawn(folder, kind):
     assert picture[:, 0].max() < -2.5 < -1.5 < picture[:, -1].min()
 
 
+@pytest.mark.parametrize("kind", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
+def test_the_picture_of_a_plane_mesh_has_its_outline(kind):
+    domain = mesh.create_unit_square(COMM, 3, 2, kind)
+    domain.geometry.x[:, 0] += domain.geometry.x[:, 1]
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    T, v = fem.Function(V), ufl.TestFunction(V)
+    body = let.MaterialField(domain, let.Conductor(k=2), ufl.grad(T))
+    cold = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[1] < 1e-9), V)
+    problem = let.Problem(ufl.dot(body.stress, ufl.grad(v)) * body.dx - v * ufl.dx, T, [cold])
+    problem.solve()
+    [image] = let.plot_slice(problem, "flux y").axes[0].images
+    assert_close(np.array(image.get_extent()), np.array([0, 2, 0, 1]), 1e-12)
+    y, x = (np.indices(image.get_array().shape) + 0.5) / len(image.get_array())
+    assert (image.get_array().mask == (np.abs(2 * x - y - 0.5) > 0.5)).all()
+
+
 def test_an_existing_series_is_refused_or_continued(folder):
     cell = cell_of((2, 2), let.HalfSpace((0.3, 0), (1, 0)))
     cell.load()
