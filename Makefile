@@ -1,6 +1,8 @@
 # The wheels put mpirun into .venv/bin. With another FEniCSx, the one on PATH is used.
 RUN := PATH="$(CURDIR)/.venv/bin:$$PATH"
 RANKS ?= 2
+# How many parameter sets of each test are repeated under mpirun. 0 repeats all.
+SAMPLE ?= 3
 # For `make bench`: a FANS executable, and more arguments of benchmarks/speed.py.
 FANS ?=
 BENCH ?=
@@ -19,7 +21,8 @@ demo: setup
 
 test: setup
 	$(RUN) python -m pytest -q -n 2 --dist worksteal
-	$(RUN) mpirun -n $(RANKS) python -m mpi4py -m pytest -q -x -m "not serial" -p no:cacheprovider
+	$(RUN) mpirun -n $(RANKS) python -m mpi4py -m pytest -q -x -m "not serial" -p no:cacheprovider \
+		--sample $(SAMPLE)
 
 lint: setup
 	$(RUN) ruff check .

@@ -1,16 +1,37 @@
 import gc
 import os
-from itertools import count
+from itertools import count, groupby
 from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
 
 from dolfinx_let._kernels import compiled
 
 COMM = MPI.COMM_WORLD
 TESTS_RUN = count(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--sample", type=int, default=0, help="run at most so many parameter sets of each test"
+    )
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if not (most := config.getoption("--sample")):
+        return
+    kept = []
+    for _, group in groupby(items, lambda item: item.nodeid.partition("[")[0]):
+        sets = list(group)
+        kept += [
+            sets[k] for k in np.unique(np.linspace(0, len(sets) - 1, most).round().astype(int))
+        ]
+    config.hook.pytest_deselected(items=set(items) - set(kept))
+    items[:] = kept
 
 
 def pytest_runtest_setup(item):

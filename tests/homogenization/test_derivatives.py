@@ -113,6 +113,7 @@ def test_they_hold_for_every_boundary_and_plane(method, options):
 
 
 @pytest.mark.parametrize("method", ["let", "split"])
+@pytest.mark.serial
 def test_they_hold_in_3d_and_in_any_unit(method):
     def composite_of(p):
         return let.Composite(METAL, [(let.Sphere(p[:3] + 4.3e-7, p[3]), GLASS)])

@@ -81,6 +81,7 @@ growth = 1.1
 
 
 @pytest.mark.parametrize("method", ["let", "split"])
+@pytest.mark.serial
 def test_sheared_layers_relax_and_creep_as_a_standard_solid(folder, method):
     def followed(load):
         _, result = run(folder, LAYERS.format(load=load) + f"[discretization]\nmethod='{method}'")

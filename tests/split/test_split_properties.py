@@ -289,6 +289,7 @@ def test_graded_constants_are_taken_where_each_piece_is():
     assert cell.conductivity()[0, 0] == pytest.approx(0.5 + 0.5 * 3, rel=1e-8)
 
 
+@pytest.mark.serial
 def test_perfect_plasticity_reaches_the_limit_of_a_clear_band():
     metal = let.J2(E=70e3, nu=0.3, yield_stress=200, hardening=0)
     cell = split_cell((20, 20), metal, (DISC, let.LinearElastic(E=400e3, nu=0.2)))
