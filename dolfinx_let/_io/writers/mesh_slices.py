@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_let._arrays import Floats, Indices
+from dolfinx_let._geometry.cutting.cuts import spans
 from dolfinx_let._results.snapshot import MeshPiece
 
 
@@ -17,9 +18,7 @@ def cells_at(piece: MeshPiece, xs: Floats, ys: Floats) -> tuple[Indices, Indices
     # The candidates are the pixels in each cell's bounding box.
     counts = (right - left) * (top - bottom)
     cells = np.repeat(np.arange(len(counts)), counts)
-    j, i = np.divmod(
-        np.arange(len(cells)) - (counts.cumsum() - counts)[cells], (right - left)[cells]
-    )
+    j, i = np.divmod(spans(np.zeros_like(counts), counts), (right - left)[cells])
     i, j = i + left[cells], j + bottom[cells]
     rays = polygons[cells] - np.column_stack([xs[i], ys[j]])[:, None]
     turns = rays[..., 0] * np.roll(rays[..., 1], 1, 1) - rays[..., 1] * np.roll(rays[..., 0], 1, 1)
